@@ -1,0 +1,38 @@
+"""How far to trust a Koopman operator fitted to noisy sensor records."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `koopjax --help` does not wait for JAX.
+_HOMES = {
+    "InputError": "_errors",
+    "Record": "_data.record",
+    "read": "_data.read",
+    "validate": "_analysis.validate",
+    "sweep": "_analysis.sweep",
+    "modes": "_analysis.modes",
+    "budget": "_analysis.budget",
+    "experiment": "_engine.experiment",
+    "load": "_results.load",
+}
+_MODULES = ("laws", "linalg", "plots")
+
+__all__ = ["InputError", "Record"]
+
+if TYPE_CHECKING:
+    from ._data.record import Record
+    from ._errors import InputError
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module 'koopjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""The entry points, which take a record to a result."""

@@ -1,0 +1,1 @@
+"""Records: reading, cleaning, noise estimates and simulated systems."""

@@ -1,0 +1,39 @@
+"""A clean record: finite values on an even time grid, in one or more segments."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Samples of several channels, with what was decided while reading them.
+
+    Attributes:
+        values: Time × channel, float64 and finite. Segments are stacked in order.
+        dt: Seconds between rows of a segment, or None when time is unknown.
+        channels: A distinct name for each column.
+        units: A unit for each column, empty where unknown.
+        time: Each row's time, in seconds, or in samples when `dt` is None.
+        starts: The first row of each segment. No snapshot pair spans two segments.
+        source: The file's name, or empty.
+        dropped: The reason why each column that is not here was left out, by name.
+        notes: The other decisions, a sentence each.
+        warnings: What may make results misleading, a sentence each.
+    """
+
+    values: np.ndarray
+    dt: float | None
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    time: np.ndarray
+    starts: tuple[int, ...] = (0,)
+    source: str = ""
+    dropped: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def segments(self) -> list[np.ndarray]:
+        """The values of each unbroken stretch."""
+        return np.split(self.values, self.starts[1:])

@@ -1,0 +1,1 @@
+"""The Monte Carlo, as pure functions that JAX can trace."""

@@ -1,0 +1,1 @@
+"""What is fitted: dictionaries, noise models and estimators."""
