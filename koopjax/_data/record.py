@@ -1,6 +1,7 @@
 """A clean record: finite values on an even time grid, in one or more segments."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Record:
         dropped: The reason why each column that is not here was left out, by name.
         notes: The other decisions, a sentence each.
         warnings: What may make results misleading, a sentence each.
+        reference: The angle that was subtracted from the other angles, or empty.
     """
 
     values: np.ndarray
@@ -32,8 +34,20 @@ class Record:
     dropped: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    reference: str = ""
 
     @property
     def segments(self) -> list[np.ndarray]:
         """The values of each unbroken stretch."""
         return np.split(self.values, self.starts[1:])
+
+    @classmethod
+    def from_pairs(cls, x: Any, y: Any, dt: float | None = None) -> "Record":
+        """A record of snapshot pairs, in which row t of `y` is one step after row t of `x`.
+
+        Each pair is a segment of two rows. Where `y[t]` equals `x[t + 1]` exactly, the two are
+        taken as one sample, which carries one draw of sensor noise, and the pairs are chained.
+        """
+        from .coerce import chain_pairs
+
+        return chain_pairs(x, y, dt)
