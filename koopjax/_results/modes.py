@@ -12,9 +12,10 @@ _MOST_PRINTED = 8
 _MEANINGS = {
     "noise": "no stronger than noise, or than the background around its frequency",
     "fragile": "does not persist as the rank and the delays change",
-    "slow": "less than one cycle in the record, so it may be drift",
+    "slow": "too few cycles to tell it from drift",
+    "modulated": "its amplitude or frequency wanders, so these values are averages over the record",
     "unresolved": "too weak, or too close to another mode, for its interval to be trusted",
-    "misfit": "the misfit near its frequency exceeds the sensor noise, so its interval is too narrow",
+    "misfit": "counting the misfit near its frequency as noise would widen its intervals about that much",
 }
 
 
@@ -35,11 +36,15 @@ class Modes(Result):
         amplitude_interval: Modes × channels × 2.
         onset: The time of the first row of the segment in which each mode is strongest.
         energy: Each mode's share of the energy of all the modes, with channels scaled to unit variance.
+            Modes flagged "slow" count as drift and get 0, unless there are no others.
         energy_interval: Modes × 2.
         shape: Modes × channels, complex, and 1 at the channel with the largest amplitude.
         shape_interval: Modes × channels × 2, of `abs(shape)`.
         phase_interval: Modes × channels × 2, of `angle(shape)`, in radians and not wrapped.
-        flags: For each mode, none or more of "noise", "fragile", "slow", "unresolved" and "misfit".
+        flags: For each mode, none or more of "noise", "fragile", "slow", "modulated", "unresolved"
+            and "misfit".
+        widening: For each mode, about how many times wider its intervals would be if the misfit near its
+            frequency counted as noise. It is 1 without the flag "misfit". `verdicts` allow for it.
         verdicts: For each mode "above", "below" or "undecided". Empty without `min_damping`.
         rates: The exponents, in 1/s, of the terms that decay or grow without oscillating.
         fitted: Time × channel: the modes, those terms and the offsets. NaN in segments too short to use.
@@ -67,6 +72,7 @@ class Modes(Result):
     shape_interval: np.ndarray
     phase_interval: np.ndarray
     flags: tuple[tuple[str, ...], ...]
+    widening: np.ndarray
     verdicts: tuple[str, ...]
     rates: np.ndarray
     fitted: np.ndarray
@@ -108,7 +114,7 @@ class Modes(Result):
             _with_error(100 * self.damping[k], 100 * self.damping_interval[k]),
             f"{100 * self.energy[k]:.1f}",
             self.record.channels[int(np.argmax(self.amplitude[k]))],
-            ", ".join(self.flags[k]),
+            ", ".join(self.flags[k]).replace("misfit", f"misfit ×{self.widening[k]:,.0f}"),
         ]
 
     def tables(self) -> dict[str, Table]:
@@ -119,6 +125,7 @@ class Modes(Result):
             **_bounded("frequency", self.frequency, self.frequency_interval),
             **_bounded("damping", self.damping, self.damping_interval),
             **_bounded("energy", self.energy, self.energy_interval),
+            "widening": self.widening,
             "flags": [" ".join(flags) for flags in self.flags],
             **({} if self.min_damping is None else {"verdict": self.verdicts}),
         }

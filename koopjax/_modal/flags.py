@@ -1,0 +1,96 @@
+"""The reasons to doubt a mode."""
+
+import numpy as np
+
+from . import evidence
+from .fit import Fit
+from .hankel import embed
+from .identify import Model
+
+_FALSE_ALARM = 0.005
+_BEYOND_DOUBT = 1e4  # times the threshold of significance
+_BEND = 0.15  # a standard error over the scale on which the model bends
+_HIDDEN = 0.005  # the p-value below which a mode may hide another
+
+
+def _slow(fit: Fit, explained: bool) -> np.ndarray:
+    """Drift is fitted by pairs too. Beyond a damping of 1/√2 there is no resonance."""
+    cycles = fit.poles.imag * fit.longest / (2 * np.pi)
+    return (cycles < (1 if explained else 2)) | (np.abs(fit.poles.real) > fit.poles.imag)
+
+
+def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
+    strengths = evidence.strengths(fit, _FALSE_ALARM)
+    if explained:
+        return strengths < 1
+    # A random background is fitted by a comb of poles, which empties the residual around them. So the
+    # poles still in doubt count as background, and those that stand out from it are peeled off in turn.
+    energy = fit.energies().sum(axis=0)
+    limit = 2 * evidence.threshold(fit, _FALSE_ALARM, 1)  # doubled, as the background is a rough median
+    doubted = ~slow & (strengths < _BEYOND_DOUBT)
+    while True:
+        rest = evidence.spectra([piece.residual + piece.part(doubted) for piece in fit.pieces])
+        clear = []
+        for k in np.flatnonzero(doubted & (strengths > 1)):
+            own = evidence.spectra([piece.part(np.arange(len(slow)) == k) for piece in fit.pieces])
+            along, _ = evidence.background(fit, k, [a - b for a, b in zip(rest, own, strict=True)])
+            if energy[k] > along * limit:
+                clear.append(k)
+        if not clear:
+            return doubted | (strengths < 1)
+        doubted[clear] = False
+
+
+def _fragile(model: Model, errors: np.ndarray) -> np.ndarray:
+    """Whether most DMDs with other delays and ranks lack the pole."""
+    fit = model.fit
+    bin_width = 2 * np.pi / fit.longest
+    reach = np.maximum(
+        4 * errors, np.abs(fit.poles.real) / 2 + bin_width * np.where(model.modulated, 1, 0.25)
+    )
+    rank, votes = max(fit.rank, model.start_rank), np.zeros(len(fit.poles))
+    least = -(-(rank + 4) // min(fit.width, 8))
+    for factor, extras in ((2 / 3, (0, 2)), (3 / 2, (2, 4))):
+        delays = min(max(round(factor * model.delays), least), 2 * fit.longest // 3)
+        embedding = embed(fit.segments, delays, rank + max(extras))
+        for extra in extras:
+            distance = np.abs(fit.poles[:, None] - embedding.poles(rank + extra))
+            votes += distance.min(axis=1, initial=np.inf) < reach
+    return votes < 2
+
+
+def _unresolved(fit: Fit, errors: np.ndarray) -> np.ndarray:
+    """First order holds while a pole's error is small beside the scale on which the model bends.
+
+    That scale is the pole's own line width, or the gap to a neighbour or to its conjugate.
+    """
+    time = np.arange(fit.longest)[:, None]
+    weight = np.exp(2 * time * fit.poles.real)
+    weight /= weight.sum(axis=0)
+    duration = np.sqrt(np.sum(weight * (time - np.sum(weight * time, axis=0)) ** 2, axis=0))
+    gaps = np.abs(fit.poles[:, None] - fit.poles) + np.diag(np.full(len(errors), np.inf))
+    mirror = 2 * np.minimum(fit.poles.imag, np.pi - fit.poles.imag)
+    scale = np.minimum.reduce([0.5 / duration, gaps.min(axis=1), mirror])
+    return (errors > _BEND * scale) | (evidence.split_chances(fit) < _HIDDEN)
+
+
+def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """For each flag, which pairs carry it; and the factor by which misfit would widen each interval."""
+    fit, pairs = model.fit, model.fit.poles.imag != 0
+    if not pairs.any():
+        return dict.fromkeys(("noise", "fragile", "slow"), pairs[:0]), np.zeros(0)
+    errors = fit.errors()
+    local = evidence.misfits(fit)
+    misfit = local > evidence.MISFIT
+    slow = _slow(fit, not misfit.any())
+    widening = np.sqrt(np.where(misfit, local, 1.0))
+    flags = {
+        "noise": _noise(fit, slow, not misfit.any()),
+        "fragile": _fragile(model, errors),
+        "slow": slow,
+        "modulated": model.modulated,
+        # Under misfit the test for a hidden neighbour always fires, and says nothing new.
+        "unresolved": _unresolved(fit, errors) & ~misfit,
+        "misfit": misfit,
+    }
+    return {name: marks[pairs] for name, marks in flags.items()}, widening[pairs]
