@@ -18,6 +18,41 @@ SECONDS = {
 _OTHER_UNIT = re.compile(
     r"[kmμ]?(v|a|w|va|var|hz|ohm|amps?|volts?)(rms|/s|/sec)?|p\.?u\.?|rad/s|deg/s|rpm|°[cf]|%|-"
 )
+_TIME_WORDS = frozenset(
+    {
+        "time",
+        "times",
+        "timestamp",
+        "timestamps",
+        "stamp",
+        "datetime",
+        "date",
+        "tout",
+        "tvec",
+        "tstamp",
+        "datenum",
+    }
+    | {"zeit", "zeitstempel", "datum", "uhrzeit", "temps", "tiempo", "tempo", "hora", "fecha", "tid", "tijd"}
+    | {"czas", "время", "时间", "時間", "時刻"}
+)
+_TIME_QUALIFIERS = frozenset(
+    {"utc", "gmt", "gps", "local", "unix", "posix", "epoch", "elapsed", "relative", "rel", "absolute", "abs"}
+    | {
+        "sample",
+        "sim",
+        "simulation",
+        "pmu",
+        "in",
+        "of",
+        "and",
+        "since",
+        "start",
+        "excel",
+        "serial",
+        "vector",
+        "vec",
+    }
+)
 _NOT_SIGNALS = {
     "a status or flag column": r"status|stat|flags?|quality|digitals?|dig|qual",
     "an ID column": r"id|idcode|timecode|uid|uuid",
@@ -77,3 +112,20 @@ def names_bookkeeping(label: str) -> str:
         if any(re.fullmatch(pattern, word) for word in found):
             return kind
     return "an ID column" if re.fullmatch(r"(pmu|term|device|station)id", "".join(found)) else ""
+
+
+def names_time(name: str, unit: str = "") -> bool:
+    """Whether a name says time and little else: "Time (s)" does, "Time quality" and "Trip time" do not."""
+    found = words(re.sub(r"[\[(].*", "", name))
+    if unit and unit.casefold() not in SECONDS and is_unit(unit):
+        return False
+    if found in (["t"], ["ts"], ["tt"], ["soc"]) or (
+        len(found) == 1 and len(found[0]) > 1 and found[0] in SECONDS
+    ):
+        return not re.search(r"\d", name) and found[0] not in ("min", "us", "day", "days", "hr")
+    rest = [word for word in found if word not in SECONDS and word not in _TIME_QUALIFIERS]
+    if rest == ["t"]:
+        return not re.search(r"\d", name)
+    return all(word in _TIME_WORDS for word in rest) and bool(
+        rest or {"utc", "epoch", "elapsed"} & set(found)
+    )

@@ -87,13 +87,13 @@ def matching(pattern: Any, names: Sequence[str], flag: str) -> list[int]:
                 return found
         if not re.fullmatch(r"-?[0-9]{1,18}", wanted):
             hint = suggest(pattern, names)
-            hint = hint if hint.startswith("Did") else f"The channels are {listing(names, 12)}."
-            raise InputError(f"{flag}: no channel matches {pattern!r}. {hint}")
+            hint = hint if hint.startswith("Did") else f"Choose from {listing(names, 12)}."
+            raise InputError(f"{flag}: nothing matches {pattern!r}. {hint}")
         pattern = int(wanted)
     if not isinstance(pattern, numbers.Integral) or isinstance(pattern, bool):
         raise InputError(f"{flag} takes names, globs or indices, not {pattern!r}.")
     if not -len(names) <= int(pattern) < len(names):
-        raise InputError(f"{flag}: there is no channel {pattern}. Indices run from 0 to {len(names) - 1}.")
+        raise InputError(f"{flag}: there is no index {pattern}. Indices run from 0 to {len(names) - 1}.")
     return [int(pattern) % len(names)]
 
 
@@ -107,7 +107,7 @@ def _split(text: str, names: Sequence[str]) -> list[str]:
     return [pattern for pattern in patterns if pattern]
 
 
-def choose_channels(channels: Any, names: Sequence[str]) -> list[int]:
+def choose_channels(channels: Any, names: Sequence[str], flag: str = "--channels") -> list[int]:
     """The positions that `--channels` asks for, in the order asked."""
     if isinstance(channels, str):
         patterns: list[Any] = _split(channels, names)
@@ -116,5 +116,5 @@ def choose_channels(channels: Any, names: Sequence[str]) -> list[int]:
     else:
         patterns = [channels]
     if not patterns:
-        raise InputError("--channels is empty. Give names, globs or indices, or leave it out.")
-    return list(dict.fromkeys(i for pattern in patterns for i in matching(pattern, names, "--channels")))
+        raise InputError(f"{flag} is empty. Give names, globs or indices, or leave it out.")
+    return list(dict.fromkeys(i for pattern in patterns for i in matching(pattern, names, flag)))

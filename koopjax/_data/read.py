@@ -1,14 +1,23 @@
 """From a file or a DataFrame to a clean Record."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .coerce import as_record, is_frame
+from .._errors import InputError, check_choice
+from . import kinds
+from .cleaning import clean
+from .coerce import is_frame
+from .formats import detect, frames
 from .options import choose_channels, parse_dt, parse_window, rows_within
 from .record import Record
+from .table import Log
+from .timeunits import UNITS
+
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def read(
@@ -16,21 +25,76 @@ def read(
     *,
     channels: Any = None,
     window: Any = None,
-    dt: Any = None,
-    variable: Any = None,
-    reference: Any = None,
+    dt: float | str | None = None,
+    variable: str | None = None,
+    reference: str | int | None = None,
+    time: str | int | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
 ) -> Record:
-    """Read a plain CSV whose first column is time, a .npy file or a DataFrame."""
-    import pandas as pd
+    """Read a recording, and clean it into evenly sampled segments. Nothing is interpolated.
 
-    if not is_frame(source) and Path(source).suffix == ".npy":
-        return select(as_record(np.load(source), dt), channels=channels, window=window)
-    frame = source if is_frame(source) else pd.read_csv(source)
-    time = frame.iloc[:, 0].to_numpy(float)
-    record = as_record(frame.iloc[:, 1:].to_numpy(), parse_dt(dt) or np.ptp(time) / (len(time) - 1))
-    name = "" if is_frame(source) else Path(source).name
-    record = dataclasses.replace(record, channels=tuple(frame.columns[1:]), source=name)
-    return select(record, channels=channels, window=window)
+    Args:
+        source: A pandas DataFrame, or the path of delimited text (gzip too), an Excel workbook, or a
+            MATLAB, NumPy, Parquet or COMTRADE file.
+        channels: Names, globs or indices, as a list or with commas between. Indices count the columns
+            other than time, from 0. By default status, ID, counter, true/false, constant, duplicated and
+            mostly missing columns are left out.
+        window: `(start, end)` or `"START:END"` in seconds, with either side open. The end is excluded.
+        dt: Seconds between samples, in place of what the file shows. Text may be a fraction: `"1/30"`.
+        variable: The sheet, or the arrays, to read where a file holds several.
+        reference: An angle to subtract from the other angles.
+        time: The time column's name or position, or `"none"` to take the rows as evenly spaced.
+        time_unit: The unit of a numeric time column: s, ms, us, ns, min, h or day.
+        decimal: `"point"` or `"comma"`, where numbers such as 1,234 leave it in doubt.
+
+    Returns:
+        A Record. Its `dropped`, `notes` and `warnings` hold each decision that was made.
+
+    Example:
+        >>> import koopjax, pandas
+        >>> table = pandas.DataFrame({"time": [0.0, 0.02, 0.04], "V": [1.01, 1.03, 1.02], "status": 0})
+        >>> record = koopjax.read(table)
+        >>> record.channels, record.dt, list(record.dropped)
+        (('V',), 0.02, ['status'])
+    """
+    span, step, log = parse_window(window), parse_dt(dt), Log()
+    mark = None if decimal is None else _MARKS[check_choice("--decimal", decimal, _MARKS)]
+    if time_unit is not None:
+        seconds = kinds.SECONDS.get(str(time_unit).casefold())
+        time_unit = check_choice(
+            "--time-unit", {v: k for k, v in UNITS.items()}.get(seconds or 0, time_unit), UNITS
+        )
+    if variable is not None and not isinstance(variable, str):
+        raise InputError(f"variable (--variable) must be the name of a sheet or an array, not {variable!r}.")
+    name = ""
+    if is_frame(source):
+        if variable is not None:
+            raise InputError("A DataFrame is one table, so variable does not apply. Use channels.")
+        table = frames.load(source, mark, log)
+    elif isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))
+        name = path.name
+        try:
+            table = detect.load(path, variable, mark, log)
+        except InputError as error:
+            raise InputError(f"{os.fspath(source)}: {error}") from error.__cause__
+    else:
+        raise InputError(
+            f"read takes a path or a pandas DataFrame, not {type(source).__name__}. Arrays go straight to "
+            "validate or modes."
+        )
+    record = clean(
+        table,
+        log,
+        channels=channels,
+        window=span,
+        dt=step,
+        reference=reference,
+        time=time,
+        time_unit=time_unit,
+    )
+    return dataclasses.replace(record, source=name)
 
 
 def select(record: Record, *, channels: Any = None, window: Any = None) -> Record:

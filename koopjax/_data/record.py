@@ -22,6 +22,7 @@ class Record:
         notes: The other decisions, a sentence each.
         warnings: What may make results misleading, a sentence each.
         reference: The angle that was subtracted from the other angles, or empty.
+        columns: The names of the file's columns other than time, kept or not, in the file's order.
     """
 
     values: np.ndarray
@@ -35,6 +36,7 @@ class Record:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     reference: str = ""
+    columns: tuple[str, ...] = ()
 
     @property
     def segments(self) -> list[np.ndarray]:

@@ -1,0 +1,123 @@
+"""Dates and times of day, in text or as NumPy types, as seconds."""
+
+import datetime
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from .formats.cells import kind_of
+from .table import Column, Log
+
+DAY = 86400.0
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:](\d+))?\s*([ap]m)?\s*(?:z|utc|gmt)?\s*([+-]\d\d:?(?:\d\d)?)?",
+    re.IGNORECASE,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
+
+
+class Moments(NamedTuple):
+    """Days since 1970 and seconds into the day, kept apart for precision. None where a part is absent."""
+
+    days: np.ndarray | None
+    seconds: np.ndarray | None
+    cycle: float = DAY  # where `seconds` wraps
+
+
+def holds_stamps(column: Column) -> bool:
+    if column.data.dtype.kind != "O":
+        return column.data.dtype.kind in "Mm"
+    found = [kind_of(cell) for cell in column.data[:: len(column.data) // 50 | 1]]
+    return found.count("stamp") > found.count("text") + found.count("number")
+
+
+def _from_numpy(data: np.ndarray) -> Moments:
+    second = np.timedelta64(1, "s")
+    if data.dtype.kind == "m":
+        return Moments(None, data / second)
+    days = data.astype("datetime64[D]")
+    return Moments((days - np.datetime64(0, "D")) / np.timedelta64(1, "D"), (data - days) / second)
+
+
+def _day(text: str, day_first: bool, year_first: bool) -> float:
+    """Days since 1970, or NaN unless the date can be read in that order."""
+    from dateutil import parser
+
+    if match := re.fullmatch(r"(\d+) days?", text):
+        return float(match[1])
+    try:
+        if match := re.fullmatch(r"(\d{1,4})[-/. ](\d{1,2})[-/. ](\d{1,4})", text):
+            a, b, c = map(int, match.groups())
+            year, month, day = (
+                (a, b, c) if year_first or len(match[1]) == 4 else (c, b, a) if day_first else (c, a, b)
+            )
+            date = datetime.date(year + 2000 * (year < 100), month, day)
+        else:
+            date = parser.parse(text, ignoretz=True, default=datetime.datetime(2000, 1, 1)).date()
+    except (ValueError, OverflowError):
+        return np.nan
+    return float((date - datetime.date(1970, 1, 1)).days)
+
+
+def _days(texts: list[str], log: Log) -> np.ndarray:
+    """Only differences matter, so the order of day and month is in doubt only across midnight."""
+    distinct = list(dict.fromkeys(texts))
+    orders = {"day first": (True, False), "month first": (False, False), "year first": (False, True)}
+    readings = {name: np.array([_day(text, *order) for text in distinct]) for name, order in orders.items()}
+
+    def cost(name: str) -> tuple[int, float]:
+        known = readings[name][~np.isnan(readings[name])]
+        return -len(known), float(np.ptp(known)) if len(known) else 0.0
+
+    best = min(readings, key=cost)
+    if any(cost(name)[0] == cost(best)[0] and cost(name) != cost(best) for name in readings):
+        log.notes.append(f"Dates such as {distinct[0]!r} were read {best}, which gives the shortest record.")
+    lookup = dict(zip(distinct, readings[best], strict=True))
+    return np.array([lookup[text] for text in texts])
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    first, second, third, fraction, half, zone = clock.groups()
+    part = float(f"0.{fraction}") if fraction else 0.0
+    if fraction and len(fraction) < 3 and clock.string[clock.start(4) - 1] == ":":
+        part = int(fraction) / 1000  # 12:00:00:33 counts milliseconds
+    if third is None and fraction:
+        return 60 * int(first) + int(second) + part  # a spreadsheet shows 25:53.0
+    hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
+    total = 3600 * hours + 60 * int(second) + int(third or 0) + part
+    if zone:
+        digits = zone[1:].replace(":", "")
+        total -= int(f"{zone[0]}1") * (3600 * int(digits[:2]) + 60 * int(digits[2:] or 0))
+    return total
+
+
+def _from_text(cells: np.ndarray, log: Log) -> Moments:
+    if _ISO.fullmatch(cells[0]):
+        try:
+            with warnings.catch_warnings(action="error"):  # NumPy only warns of a time zone
+                texts = [cell.removesuffix("Z") for cell in cells] if cells[0].endswith("Z") else cells
+                return _from_numpy(np.array(texts, dtype="datetime64[ns]"))
+        except (ValueError, Warning):
+            pass
+    dates, seconds, cycle = [], np.full(len(cells), np.nan), DAY
+    for index, cell in enumerate(cells):
+        cell = re.sub(r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", cell) if cell[8:9] == "T" else cell
+        if clock := _CLOCK.search(cell):
+            seconds[index] = _seconds(clock)
+            cycle = 3600.0 if clock[3] is None and clock[4] else cycle
+            cell = f"{cell[: clock.start()].rstrip('T_,- ')} {cell[clock.end() :]}"
+        dates.append(cell.strip("'\"= "))
+    has_clock = ~np.isnan(seconds)
+    if 2 * sum(map(bool, dates)) < len(dates):
+        return Moments(None, seconds, cycle)
+    # A spreadsheet writes midnight as the bare date.
+    return Moments(_days(dates, log), np.where(has_clock, seconds, 0.0))
+
+
+def moments(column: Column, log: Log) -> Moments:
+    found = _from_text(column.data, log) if column.data.dtype.kind == "O" else _from_numpy(column.data)
+    if found.days is not None and found.seconds is not None and not (found.seconds > 0).any():
+        return found._replace(seconds=None)
+    return found

@@ -1,0 +1,132 @@
+"""Cells of text as numbers, missing values, true/false or stamps."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import InputError
+from ..table import Log, counted
+
+MISSING = frozenset(
+    {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "<na>", "nat", "null", "none", "nil", "\\n", "missing"}
+    | {"-", "--", "---", "–", "—", "?", ".", "*", "bad", "no data", "nodata", "invalid", "undefined"}
+    | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!", "#name?"}
+    | {"inf", "+inf", "-inf", "infinity", "-infinity", "1.#inf", "-1.#inf", "1.#qnan", "-1.#ind", "-nan(ind)"}
+)
+_TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
+_SIGNS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+        r"(?:[eEdD][+-]?[0-9]+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {
+    mark: str.maketrans({mark: ".", group: None, " ": None, "'": None, "d": "e", "D": "e"})
+    for mark, group in (".,", ",.")
+}
+_STAMP = re.compile(
+    r"(?:[a-z]{3,9},? ){0,2}(?:\d{1,4}[-/. ](?:\d{1,2}|[a-z]{3,9})[-/. ]\d{2,4}"
+    r"|\d{1,2},? \d{4}|\d+ days?|\d{8}(?=[T ]\d)|\d{1,2} (?=\d+:))"
+    r"(?:[T ,_:-]*\d[\d:.,]*(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[+-][\d:]+)?(?: \d{4})?)?"
+    r"|\d{1,4}:\d\d[\d:.,]*(?: ?[ap]m)?(?:z| ?[+-][\d:]+)?",
+    re.IGNORECASE,
+)
+
+
+class Decimal(NamedTuple):
+    """A file's decimal mark. `basis` is "given", "seen" in its numbers, or "assumed"."""
+
+    mark: str
+    basis: str
+
+
+def _trimmed(cell: str) -> str:
+    # Spreadsheets guard text with a leading apostrophe or as ="...".
+    return cell.translate(_SIGNS).strip().removeprefix("=").strip("'\" ")
+
+
+def _number(text: str, mark: str) -> float | None:
+    return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else None
+
+
+def kind_of(cell: Any) -> str:
+    """One of "missing", "number", "stamp" and "text"."""
+    if not isinstance(cell, str):
+        return "missing" if cell is None or cell != cell else "number"
+    text = _trimmed(cell)
+    if text.casefold() in MISSING:
+        return "missing"
+    if _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text):
+        return "number"
+    return "stamp" if len(text) < 64 and _STAMP.fullmatch(text) else "text"
+
+
+def is_value(cell: Any) -> bool:
+    return kind_of(cell) in ("number", "stamp")
+
+
+def _mark_seen(cells: Iterable[Any]) -> str | None:
+    """The decimal mark of most cells that can be read in one way only. "1,234" can be read in two."""
+    lead = 0
+    for text in {_trimmed(cell) for cell in cells if isinstance(cell, str)}:
+        lead += bool(_NUMBER["."].fullmatch(text)) - bool(_NUMBER[","].fullmatch(text))
+    return None if lead == 0 else "." if lead > 0 else ","
+
+
+def find_decimal(rows: Iterable[Sequence[Any]], given: str | None, default: str = ".") -> Decimal:
+    if given:
+        return Decimal(given, "given")
+    cells = [cell for row in rows for cell in row if isinstance(cell, str)]
+    if mark := _mark_seen(cells):
+        return Decimal(mark, "seen")
+    return Decimal(default if any("," in cell for cell in cells) else ".", "assumed")
+
+
+def _column_mark(name: str, sample: list[Any], decimal: Decimal, log: Log) -> str:
+    if decimal.basis == "given":
+        return decimal.mark
+    if own := _mark_seen(sample):
+        return own
+    other = "," if decimal.mark == "." else "."
+    doubtful = next((c for c in sample if isinstance(c, str) and other in c and kind_of(c) == "number"), None)
+    if doubtful and decimal.basis == "assumed":
+        raise InputError(
+            f"In column {name!r}, {doubtful.strip()!r} may have a decimal mark or a thousands separator. "
+            "Name the decimal mark with --decimal comma or --decimal point."
+        )
+    if doubtful:
+        log.warnings.append(
+            f"In column {name!r}, {doubtful.strip()!r} was read as thousands, because other columns have "
+            f"{decimal.mark!r} as their decimal mark. If that is wrong, give --decimal."
+        )
+    return decimal.mark
+
+
+def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.ndarray:
+    """A column of text and numbers as floats or booleans, or as objects if it is mostly other text."""
+    present = [cell for cell in cells if cell is not None and cell != ""]
+    sample = present[:: len(present) // 400 | 1]
+    found = [kind_of(cell) for cell in sample]
+    if found.count("number") < found.count("stamp") or 9 * found.count("number") < found.count("text"):
+        texts = ["" if cell is None else str(cell).strip() for cell in cells]
+        if all(text.casefold() in _TRUTH for text in texts):
+            return np.array([_TRUTH[text.casefold()] for text in texts])
+        return np.array(texts, dtype=object)
+    mark = _column_mark(name, sample, decimal, log)
+    values, unread = [], []
+    for cell in cells:
+        value = _number(_trimmed(cell), mark) if isinstance(cell, str) else cell
+        if value is None and kind_of(cell) != "missing":
+            unread.append(cell)
+        values.append(math.nan if value is None else value)
+    if unread:
+        log.warnings.append(
+            f"Column {name!r} has {counted(len(unread), 'cell')} that could not be read as a number, such "
+            f"as {unread[0][:40]!r}; each was taken as missing."
+        )
+    return np.array(values, dtype=np.float64)

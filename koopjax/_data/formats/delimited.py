@@ -1,0 +1,118 @@
+"""Delimited text. Its layout is found from the first lines, and pyarrow parses the rest."""
+
+import io
+import itertools
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..table import Log, Table, counted
+from . import cells, headers
+from .decoding import to_utf8
+from .even import parse_even
+from .fields import SPACE, find_delimiter, lines_of, spaced_names, split
+from .rows import holds_sample, named_columns, sample_columns
+
+
+def _aligned(block: list[list[str]], body: list[list[str]], delimiter: str, log: Log) -> list[list[str]]:
+    """The header, checked against the number of fields below it."""
+    width = Counter(
+        max((i + 1 for i, c in enumerate(row) if c.strip()), default=0) for row in body
+    ).most_common(1)[0][0]
+    if not block:
+        return block
+    names = block[-1]
+    if len(names) == width - 1:
+        first = [row[0].strip() for row in body[:5]]
+        if all(cells.kind_of(cell) == "stamp" for cell in body[0][:2]):
+            return [[row[0], *row] for row in block]  # one name over a date and a time of day
+        if first == [str(n + 1) for n in range(len(first))]:
+            return [["", *row] for row in block]  # R names no column of row numbers
+    mismatch = f"The header has {counted(len(names), 'name')}, but the rows have {counted(width, 'field')}"
+    if delimiter == SPACE and len(names) != width:
+        log.warnings.append(f"{mismatch}, so it was not used. Put quotes around names that hold spaces.")
+        return []
+    if len(names) < width:
+        raise InputError(
+            f"{mismatch}. Give each column a name, and if numbers have decimal commas, separate the "
+            "fields with semicolons."
+        )
+    if any(names[max(map(len, body)) :]):
+        log.warnings.append(
+            f"{mismatch}. Names were matched from the left; quote any that hold {delimiter!r}."
+        )
+    return block
+
+
+def _check_ending(data: bytes, delimiter: str, width: int) -> None:
+    """Refuse a file that stops in the middle of a row or of a number."""
+    if data.endswith((b"\n", b"\r")):
+        return
+    lines = data[-(2**18) :].decode(errors="ignore").splitlines()[1:][-21:]
+    *before, last = [split(line, delimiter) for line in lines] or [[]]
+    before = [
+        row for row in before if (len(row) == width and cells.is_value(row[-1])) or row[width - 1 :] == [""]
+    ]
+    if not before or headers.is_comment(last) or not re.match(r"\s*[\"+-]?[\d.]", lines[-1]):
+        return
+    cut = len(last) < width
+    if not cut and len(before) > 5 and all(len(last[-1]) < len(row[-1]) for row in before):
+        try:
+            *earlier, final = (float(row[-1].replace(",", ".")) for row in (*before, last))
+            cut = abs(final - earlier[-1]) > 10 * np.ptp(earlier) > 0
+        except ValueError:
+            cut = False
+    if cut:
+        raise InputError(
+            f"The file is truncated: its last line stops at {lines[-1][-30:]!r}, in field {len(last)} of "
+            f"{width}. Copy it again, or delete that line."
+        )
+
+
+def _parse_uneven(body: bytes, delimiter: str, width: int, first_line: int, log: Log) -> list[Any]:
+    rows = [split(line, delimiter) for line, _ in lines_of(body)]
+    for number, row in enumerate(rows, first_line):
+        if len(row) == width or not holds_sample(row):
+            continue
+        if any(cell.strip() for cell in row[width:]) and not headers.is_comment(row[width:]):
+            raise InputError(
+                f"Line {number:,} has {len(row)} fields, but the other rows have {width}. Mend or delete it."
+            )
+        if delimiter == SPACE and len(row) < width:
+            row[1:] = ["nan"]  # nothing shows which field is absent
+    return sample_columns(rows, width, log)
+
+
+def load(data: bytes, decimal: str | None, log: Log) -> Table:
+    data = to_utf8(data, log)
+    top = list(itertools.islice(lines_of(data), headers.SAMPLE_ROWS))
+    lines = [line for line, _ in top]
+    if not any(line.strip() for line in lines):
+        raise InputError("The file is empty. Export the recording again.")
+    delimiter = find_delimiter(lines, decimal)
+    rows = [split(line, delimiter) for line in lines]
+    start = headers.data_start(rows, log)
+    sample = [row for row in rows[start:] if holds_sample(row)] or rows[start:]
+    width = Counter(map(len, sample)).most_common(1)[0][0]
+    above = [spaced_names(line, width) for line in lines[:start]] if delimiter == SPACE else rows[:start]
+    used = max(i + 1 for row in sample for i, cell in enumerate(row[:width]) if cell.strip())
+    block = _aligned(headers.header_rows(above, used, log), sample, delimiter, log)
+    _check_ending(data, delimiter, width)
+    if block and delimiter != SPACE:
+        width = max(width, min(len(block[-1]), max(map(len, sample))))
+    marks = cells.find_decimal(sample[:100], decimal, "," if delimiter == ";" else ".")
+    if marks.mark == ",":
+        log.notes.append("Numbers were read with a decimal comma.")
+
+    body = memoryview(data)[top[start - 1][1] if start else 0 :]
+    first = [*sample[0], *[""] * width][:width]
+    if delimiter == SPACE:
+        tabbed = b"\n".join(b"\t".join(line.split()) for line in io.BytesIO(body))
+        parsed = parse_even(tabbed, "\t", first, marks.mark)
+    else:
+        parsed = parse_even(body, delimiter, first, marks.mark)
+    parsed = parsed or _parse_uneven(bytes(body), delimiter, width, start + 1, log)
+    return Table(named_columns(parsed, block, marks, log))
