@@ -63,8 +63,7 @@ def unwrap(columns: list[Column], opens: np.ndarray, log: Log) -> None:
 def refer(columns: list[Column], reference: Column, opens: np.ndarray, log: Log) -> None:
     """Subtract `reference` from the angles among `columns`."""
     angles = [column for column in columns if _is_angle(column)]
-    named = [c for c in (*columns, reference) if kinds.names_angle(c.label) or (c.unit and not _is_angle(c))]
-    if not named and not all(map(_is_angle, (*columns, reference))):
+    if not any(column.unit or _is_angle(column) for column in (*columns, reference)):
         angles = columns
         log.warnings.append("No name marks a channel as an angle, so the reference was subtracted from all.")
     elif not _is_angle(reference):

@@ -80,7 +80,7 @@ def _coarse_links(steps: np.ndarray, tick: float) -> np.ndarray:
     count = np.diff(first, append=len(steps) + 1)
     opens = np.append(True, ~linked)[first]
     is_edge = opens | np.append(opens[1:], True)  # these are partly filled by nature
-    best, suspect = 0.0, np.zeros(len(count), bool)
+    best, suspect, is_periodic = 0.0, np.zeros(len(count), bool), False
     for span in (1, 2, 5, 10):
         ones = np.ones(span, int)
         if len(count) < 2 * span + 2 or not (whole := np.convolve(is_edge, ones, "valid") == 0).any():
@@ -90,7 +90,9 @@ def _coarse_links(steps: np.ndarray, tick: float) -> np.ndarray:
         if (agreement := np.mean(rows[whole] == usual)) > best:
             cleared = np.convolve(whole & (rows == usual), ones) > 0
             best, suspect = agreement, (np.convolve(whole, ones) > 0) & ~cleared
-    if best < 0.75 or _evenly_spaced(suspect & ~np.roll(suspect, 1)):
+            # A lost sample upsets only the sums that include it.
+            is_periodic = (rows[whole] != usual).sum() <= 1.5 * span * suspect.sum()
+    if best < 0.75 or not is_periodic or _evenly_spaced(suspect & ~np.roll(suspect, 1)):
         # The rate is no simple multiple of the stamps', so only a clear shortfall counts.
         suspect = ~is_edge & (np.abs(count - np.mean(count[~is_edge] if (~is_edge).any() else count)) >= 1.5)
     doubtful = np.repeat(suspect, count)
@@ -112,7 +114,7 @@ def _rounded(dt: float, tolerance: float) -> float:
 def fit_grid(time: np.ndarray) -> Grid | None:
     """The grid of sorted stamps by least squares within segments, or None if they have none."""
     steps, typical = np.diff(time), typical_step(time)
-    if not typical:
+    if not 1e-30 < typical < 1e30:
         return None
     quantum = _quantum(steps, typical)
     repeats = steps == 0

@@ -231,6 +231,11 @@ def _per_channel(record: Record, entries: list[Any]) -> Noise:
             sigma[index], method = _number(text, text), "given"
         methods.add(method)
     notes = [note for method, note in (("percent", _PERCENT_NOTE), ("tve", _TVE_NOTE)) if method in methods]
+    if "tve" in methods:
+        angles = [
+            name for name, unit in zip(record.channels, record.units, strict=True) if kinds.angle_unit(unit)
+        ]
+        notes.append(f"The channels known to be angles are: {listing(angles, 3) or 'none'}.")
     warnings: list[str] = []
     for text, indices in wanted.items():
         found = _estimated(_only(record, indices), text)

@@ -133,7 +133,7 @@ def _with_fraction(stamps: Stamps, columns: list[Column]) -> Stamps:
             top = np.fmax.reduce(column.data)
             guess = next((1 / base for base in (1, 1e3, 1e6, 2**24, 1e9) if 0.8 * base < top < base), np.nan)
             scale = kinds.SECONDS.get(word, guess)
-            if top * scale < 1 and not (stamps.seconds % 1 > 0).any():
+            if top * scale < 1 and not (np.floor(stamps.seconds) < stamps.seconds).any():
                 return Stamps(stamps.seconds + scale * column.data, [*stamps.columns, column])
     return stamps
 

@@ -61,7 +61,7 @@ def _without_copies(rows: np.ndarray, time: np.ndarray, columns: list[Column], l
     keep, repeats = np.ones(len(rows), bool), np.flatnonzero(np.diff(time) == 0)
     copies = repeats[_same_rows(columns, rows[repeats], rows[repeats + 1])]
     # Under coarse stamps a quiet signal repeats by chance, but then it repeats across stamps too.
-    if len(copies) and len(repeats) > 0.12 * len(rows):
+    if len(copies) and 0.12 * len(rows) < len(repeats) < len(rows) - 1:
         moves = np.flatnonzero(np.diff(time) > 0)
         if _same_rows(columns, rows[moves], rows[moves + 1]).mean() > 0.2 * len(copies) / len(repeats):
             return keep
@@ -100,8 +100,8 @@ def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, l
     steps, broken, dt = np.diff(stamps), ~linked[1:], grid.dt
     if grid.is_coarse:
         log.warnings.append(
-            f"The stamps are rounded to {grid.quantum * scale:.3g} s, so several rows share each. Rows were "
-            "taken as evenly spaced in file order; a gap shorter than that may go unseen."
+            f"The stamps are rounded to {grid.quantum * scale:.3g} s, so several rows share each. "
+            "Rows were taken as evenly spaced in file order; a gap shorter than that may go unseen."
         )
         if doubtful := int((broken & (steps < 1.5 * grid.quantum)).sum()):
             log.notes.append(f"Cut out stamps with too few or too many rows ({counted(doubtful, 'step')}).")
@@ -115,9 +115,8 @@ def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, l
         )
     gaps = broken & (steps > 1.5 * max(dt, grid.quantum if grid.is_coarse else 0))
     if gaps.any():
-        log.notes.append(
-            f"Split at {counted(int(gaps.sum()), 'gap')} in time, the longest {steps[gaps].max() * scale:.4g} s."
-        )
+        longest = steps[gaps].max() * scale
+        log.notes.append(f"Split at {counted(int(gaps.sum()), 'gap')} in time, the longest {longest:.4g} s.")
     for mask, noun in ((steps == 0, "repeated stamp"), (~gaps & (steps > 0), "uneven step")):
         if (found := broken & mask).any() and not grid.is_coarse:
             first = stamps[1:][found][0] * scale

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,8 @@ MISSING = frozenset(
     | {"inf", "+inf", "-inf", "infinity", "-infinity", "1.#inf", "-1.#inf", "1.#qnan", "-1.#ind", "-nan(ind)"}
 )
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
-_SIGNS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SIGNS = str.maketrans({"−": "-", "’": "'"})
+_LEDGER_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]*\d)-")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -46,8 +48,13 @@ class Decimal(NamedTuple):
 
 
 def _trimmed(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     # Spreadsheets guard text with a leading apostrophe or as ="...".
-    return cell.translate(_SIGNS).strip().removeprefix("=").strip("'\" ")
+    text = cell.strip().removeprefix("=").strip("'\" ")
+    if text.endswith((")", "-")) and (match := _LEDGER_NEGATIVE.fullmatch(text)):
+        return f"-{match[1] or match[2]}"
+    return text
 
 
 def _number(text: str, mark: str) -> float | None:

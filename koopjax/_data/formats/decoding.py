@@ -42,6 +42,9 @@ def check_text(head: bytes) -> None:
 
 def _code_page(data: bytes) -> str:
     lines = b"\n".join(line for line in data[: 2**18].splitlines() if not line.isascii())[:8192]
+    text = lines.decode(errors="replace")
+    if sum(not char.isascii() for char in text) >= 2 * text.count("\ufffd") > 0:
+        return "utf-8"  # with stray bytes
     # Detection is unreliable on a few lone signs and accents (°, µ, é), which are nearly always Western.
     if re.search(rb"[\x80-\xff]{3}", lines):
         from charset_normalizer import from_bytes
@@ -67,9 +70,7 @@ def to_utf8(data: bytes, log: Log) -> bytes:
         except UnicodeDecodeError:
             encoding = _code_page(data)
             data = data.decode(encoding, errors="replace").encode()
-            log.notes.append(
-                f"The text is not UTF-8 and was read as {encoding}. If names look wrong, save it as UTF-8."
-            )
+            log.notes.append(f"The text is not valid UTF-8 and was read as {encoding}. Names may look wrong.")
     if b"\0" in data:
         raise InputError(
             "The file holds zero bytes among its text: it is binary or damaged. Export it again."

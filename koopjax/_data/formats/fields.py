@@ -35,7 +35,7 @@ def split(line: str, delimiter: str) -> list[str]:
         )
     if '"' not in line:
         return line.split(delimiter)
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return next(csv.reader([re.sub(r"[\r\n]+", " ", line)], delimiter=delimiter, skipinitialspace=True))
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str:

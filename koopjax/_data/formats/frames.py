@@ -1,12 +1,14 @@
 """pandas DataFrames, and Parquet through them."""
 
-import numbers
 import re
+from numbers import Real
 from typing import IO, Any
 
 import numpy as np
 
 from ..._errors import InputError
+from .. import kinds
+from ..dates import holds_stamps
 from ..table import Column, Log, Table, check_size
 from .cells import Decimal, find_decimal, typed
 from .headers import headings, text_of
@@ -27,11 +29,7 @@ def _data(series: Any, name: str, decimal: Decimal, log: Log) -> np.ndarray:
     if kind == "m":
         return pd.TimedeltaIndex(series).to_numpy()
     cells = [
-        None
-        if missing
-        else cell
-        if isinstance(cell, numbers.Real) and not isinstance(cell, bool)
-        else str(cell)
+        None if missing else cell if isinstance(cell, Real) and not isinstance(cell, bool) else str(cell)
         for cell, missing in zip(series.tolist(), series.isna().tolist(), strict=True)
     ]
     return typed(name, cells, decimal, log)
@@ -59,8 +57,16 @@ def load(frame: Any, decimal: str | None, log: Log) -> Table:
         for index, heading in enumerate(headings(header, len(labels)))
     ]
     index = frame.index
-    if index.name is None and index.dtype.kind in "iu" and abs(index[0]) < 1e8:
-        return Table(columns, index=index.to_numpy(np.float64))
+    if index.name is None and index.dtype.kind in "fiu":
+        numbers = index.to_numpy(np.float64)
+        has_time = any(kinds.names_time(column.name) or holds_stamps(column) for column in columns)
+        steps = np.abs(np.diff(numbers))
+        # Row numbers step evenly, or by 1 between the rows that were removed.
+        counts_rows = (
+            not (numbers % 1).any() and abs(numbers[0]) < 1e8 and (len(set(steps)) < 2 or steps.min() < 4)
+        )
+        if has_time or counts_rows:
+            return Table(columns, index=numbers)
     levels = []
     for level, heading in enumerate(headings([[_name(name) for name in index.names]], index.nlevels)):
         values = pd.Series(index.get_level_values(level))

@@ -1,0 +1,73 @@
+"""Arrays, lists of records and snapshot pairs."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from koopjax import InputError, Record
+from koopjax._data.coerce import as_record
+
+VALUES = np.arange(12.0).reshape(6, 2)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [VALUES, VALUES.tolist(), list(VALUES), VALUES.astype(int), VALUES.astype(object), np.ma.array(VALUES)],
+)
+def test_array_is_taken_as_it_is(data):
+    record = as_record(data, dt=0.5)
+    np.testing.assert_array_equal(record.values, VALUES, strict=True)
+    assert (record.channels, record.time[-1]) == (("x0", "x1"), 2.5)
+
+
+def test_jax_vector_is_one_channel():
+    assert as_record(jnp.ones(5)).values.shape == (5, 1)
+
+
+def test_frame_is_read(table):
+    assert as_record(table).dt == 1 / 30
+
+
+def test_dt_overrides():
+    record = as_record(as_record(VALUES, 0.5), dt=2)
+    assert (record.dt, record.time[1]) == (2, 2)
+
+
+def test_separate_records_stay_apart():
+    record = as_record([VALUES, Record.from_pairs(VALUES[:2], VALUES[4:], dt=0.1), VALUES[:3]])
+    assert (record.starts, record.dt) == ((0, 6, 8, 10), 0.1)
+    assert (np.diff(record.time) > 0).all()
+
+
+def test_pairs_are_chained_where_they_share_a_sample():
+    np.testing.assert_array_equal(Record.from_pairs(VALUES[:-1], VALUES[1:]).values, VALUES)
+    record = Record.from_pairs([1, 2, 5, 8], [2, 3, 6, 9])
+    assert [segment.ravel().tolist() for segment in record.segments] == [[1, 2, 3], [5, 6], [8, 9]]
+    with pytest.raises(InputError, match="one shape"):
+        Record.from_pairs(VALUES, VALUES[1:])
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (np.where(VALUES == 7, np.nan, VALUES), "row 3, column 1"),
+        (np.ma.masked_equal(VALUES, 7), "masked"),
+        (VALUES * 1j, "complex"),
+        ([["a", "b"]], "numbers"),
+        ([[1, 2], [3]], "one length"),
+        (None, "numbers"),
+        ([], "empty"),
+        (np.ones((2, 3, 4)), "list of 2-D arrays"),
+        ("pmu.csv", "koopjax.read"),
+        ((VALUES, VALUES), r"from_pairs.*list"),
+        ([VALUES, VALUES[:, :1]], "same channels"),
+        ([as_record(VALUES, 0.1), as_record(VALUES, 0.2)], "one sampling step"),
+        (dataclasses.replace(as_record(VALUES), values=VALUES[:3]), "do not match"),
+        (dataclasses.replace(as_record(VALUES), starts=(0, 9)), "starts"),
+    ],
+)
+def test_bad_data(data, cause):
+    with pytest.raises(InputError, match=cause):
+        as_record(data)
