@@ -1,1 +1,6 @@
-"""Eigenvalues and eigenvectors of batches of small real matrices."""
+"""Eigenvalues and eigenvectors of batches of small real matrices, in plain JAX."""
+
+from ._api import eig, eigvals
+from ._select import Eigenpairs
+
+__all__ = ["Eigenpairs", "eig", "eigvals"]

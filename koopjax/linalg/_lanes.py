@@ -1,0 +1,73 @@
+"""Array helpers for code that keeps the batch on the last axis, where it fills the vector lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+NAN = complex("nan+nanj")
+
+
+def in_groups(solve: Callable[[jax.Array], Any], matrices: jax.Array, most: int) -> Any:
+    """`solve` on equal groups of at most `most` matrices, so that its arrays stay in cache."""
+    count = len(matrices)
+    if count <= most:
+        return solve(matrices)
+    groups = -(-count // most)
+    # A whole number of vector registers. The last group overlaps the one before it.
+    length = min(most, -(-count // (8 * groups)) * 8)
+    solve = jax.jit(solve)
+    shapes = jax.eval_shape(solve, jax.ShapeDtypeStruct((length, *matrices.shape[1:]), matrices.dtype))
+
+    def step(k: jax.Array, results: Any) -> Any:
+        found = solve(lax.dynamic_slice_in_dim(matrices, k * length, length))
+        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, k * length, 0), results, found)
+
+    empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(0, groups, step, empty)
+
+
+def pick(array: jax.Array, index: jax.Array | int, axis: int = 0) -> jax.Array:
+    """One entry along an axis. An index out of range is clamped."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """Several sums over the first axis. This is the one kernel with many outputs that XLA makes on a CPU."""
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
+def stored(value: jax.Array) -> jax.Array:
+    """`value`, computed once; an infinity becomes NaN.
+
+    On a CPU, XLA recomputes cheap operations for every element of a consumer that broadcasts them,
+    even across an optimization barrier. It does not do that to a division.
+    """
+    return value / (1 + 0 * value)
+
+
+def nonzero(divisor: jax.Array) -> jax.Array:
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def squared(z: jax.Array) -> jax.Array:
+    return z.real * z.real + z.imag * z.imag
+
+
+def size(z: jax.Array) -> jax.Array:
+    """|z| within a factor of √2, with no square to overflow."""
+    return jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
+
+
+def scaled(z: jax.Array, factor: jax.Array | float) -> jax.Array:
+    """A complex array times a real one, without the promotion that doubles the work."""
+    return lax.complex(z.real * factor, z.imag * factor)
+
+
+def divided(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a/b for complex arrays, where |b|² is in range. XLA's own division guards that at a high price."""
+    return scaled(a * b.conj(), 1 / squared(b))

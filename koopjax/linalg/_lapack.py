@@ -1,0 +1,25 @@
+"""LAPACK through JAX. A matrix that is not finite, or does not converge, gives NaN throughout."""
+
+import jax
+import jax.numpy as jnp
+
+from ._lanes import NAN
+
+
+def eigenvalues(matrices: jax.Array) -> jax.Array:
+    clean, finite = _screened(matrices)
+    values = jnp.linalg.eigvals(clean)
+    return jnp.where(finite & jnp.isfinite(values).all(axis=-1, keepdims=True), values, NAN)
+
+
+def eigenpairs(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    clean, finite = _screened(matrices)
+    values, vectors = jnp.linalg.eig(clean)
+    good = finite & jnp.isfinite(values).all(axis=-1, keepdims=True)
+    return jnp.where(good, values, NAN), jnp.where(good[..., None], vectors, NAN)
+
+
+def _screened(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What LAPACK does with a NaN depends on its build, so it is given zeros instead."""
+    finite = jnp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    return jnp.where(finite, matrices, 0), finite[..., 0]
