@@ -1,5 +1,6 @@
 """Frequency and damping, with intervals, from one noisy record."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     misfit = model.residual_deviation / model.whitening.scale
     result = Modes(
         **origin(record),
-        settings=plain({**settings, "sigma": _as_given(settings["sigma"])}),
+        settings=stored(settings),
         notes=_notes(record, model, noise, settings),
         warnings=_warnings(record, model, noise, misfit, flags, widening[order]),
         frequency=frequency.value,
@@ -135,7 +136,7 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
         verdicts=() if least is None else tuple(map(_verdict, widened - least, flags)),
         rates=np.sort(fit.poles.real[fit.poles.imag == 0]) / dt,
         fitted=model.fitted(record.values),
-        sigma=deviations(model.sigma),
+        sigma=_sigma_used(record, model),
         misfit=misfit,
         level=settings["level"],
         min_damping=least,
@@ -145,8 +146,23 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     return result, order
 
 
-def _as_given(sigma: Any) -> Any:
-    return np.asarray(sigma) if hasattr(sigma, "__array__") else sigma
+def stored(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings as JSON can hold them: any array as a list, and a function by its name."""
+
+    def convert(value: Any) -> Any:
+        if callable(value):
+            return getattr(value, "__name__", type(value).__name__)
+        if isinstance(value, Mapping):
+            return {key: convert(item) for key, item in value.items()}
+        if isinstance(value, list | tuple | range):
+            return [convert(item) for item in value]
+        return np.asarray(value) if hasattr(value, "__array__") else value
+
+    return plain(convert(settings))
+
+
+def _sigma_used(record: Record, model: Model) -> np.ndarray:
+    return np.where(np.ptp(record.values, axis=0) > 0, model.whitening.scale, deviations(model.sigma))
 
 
 def _verdict(excess: np.ndarray, flags: tuple[str, ...]) -> str:
@@ -157,14 +173,21 @@ def _verdict(excess: np.ndarray, flags: tuple[str, ...]) -> str:
 
 def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any]) -> tuple[str, ...]:
     notes = list(noise.notes)
+    used = _sigma_used(record, model)
     if noise.method == "difference":
-        sigma = np.unique([f"{value:.3g}" for value in (model.sigma.min(), model.sigma.max())])
-        notes = [f"Sigma was estimated from the fit's residual: {' to '.join(sorted(sigma, key=float))}."]
+        span = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (used.min(), used.max())))
+        notes = [f"Sigma was estimated from the fit's residual: {span}."]
+    if (used > deviations(model.sigma)).any():
+        notes.append("Where sigma was below what the fit's arithmetic resolves, it was raised to that.")
     chosen = "as given" if settings["rank"] else f"chosen by significance from a start of {model.start_rank}"
     notes.append(
         f"Channels were centred and weighted by their noise. A total-least-squares DMD with {model.delays} "
         f"delays started a maximum-likelihood fit of rank {model.fit.rank}, {chosen}."
     )
+    if not settings["rank"] and model.fit.rank >= model.most_rank - 1:
+        notes.append(
+            f"The search stops at rank {model.most_rank} for a record of this length; rank can raise that."
+        )
     if len(model.rows) > 1:
         notes.append(
             f"The {len(model.rows)} segments share their eigenvalues, but not amplitudes or offsets."
@@ -182,8 +205,10 @@ def _warnings(
     flags: tuple[tuple[str, ...], ...],
     widening: np.ndarray,
 ) -> tuple[str, ...]:
-    warnings = list(model.noise_warnings if noise.method == "difference" else noise.warnings)
     poor = misfit > _MUCH_LARGER
+    # That a residual full of misfit does not look like white noise goes without saying.
+    of_residual = () if poor.any() else model.noise_warnings
+    warnings = list(of_residual if noise.method == "difference" else noise.warnings)
     if poor.any():
         names = listing((record.channels[c] for c in np.argsort(-misfit)[: poor.sum()]), 3)
         warnings.append(

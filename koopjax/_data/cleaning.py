@@ -79,9 +79,8 @@ def _screened(columns: list[Column], linked: np.ndarray, is_explicit: bool, log:
 def _stacked(columns: list[Column]) -> np.ndarray:
     values = np.empty((len(columns[0].data), len(columns)))
     # In blocks that fit the cache, which is several times faster than whole columns.
-    for start in range(0, len(values), 4096):
-        for index, column in enumerate(columns):
-            values[start : start + 4096, index] = column.data[start : start + 4096]
+    for start in range(0, len(values), 2000):
+        values[start : start + 2000] = np.array([column.data[start : start + 2000] for column in columns]).T
     return values
 
 

@@ -27,9 +27,15 @@ class Grid(NamedTuple):
     is_coarse: bool
 
 
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """Enough values for a median, in runs so that a periodic pattern keeps its shares."""
+    runs = len(values) // 1000
+    return values if runs < 50 else values[: 1000 * runs].reshape(runs, 1000)[:: runs // 25].ravel()
+
+
 def typical_step(time: np.ndarray) -> float:
     steps = np.abs(np.diff(time))
-    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 0.0
+    return float(np.quantile(_thinned(steps[steps > 0]), 0.5, method="lower")) if (steps > 0).any() else 0.0
 
 
 def _quantum(steps: np.ndarray, typical: float) -> float:
@@ -49,7 +55,7 @@ def _evenly_spaced(marks: np.ndarray) -> bool:
 
 def _fine_links(steps: np.ndarray, typical: float, quantum: float) -> np.ndarray:
     error = steps - typical
-    jitter = 1.4826 * np.median(np.abs(error[steps > 0]))
+    jitter = 1.4826 * np.median(np.abs(_thinned(error[steps > 0])))
     if quantum and typical < 9.5 * quantum:
         # Rounding gives two step sizes, a quantum apart. A third is a gap.
         ticks = np.round(error / quantum)
@@ -99,8 +105,9 @@ def _coarse_links(steps: np.ndarray, tick: float) -> np.ndarray:
     return linked & ~doubtful[1:] & ~doubtful[:-1]
 
 
-def _about_means(values: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    return values - (np.bincount(segment, values) / np.bincount(segment))[segment]
+def _about_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    sizes = np.diff(starts, append=len(values))
+    return values - np.repeat(np.add.reduceat(values, starts) / sizes, sizes)
 
 
 def _rounded(dt: float, tolerance: float) -> float:
@@ -109,6 +116,13 @@ def _rounded(dt: float, tolerance: float) -> float:
         if abs(neat / dt - 1) <= tolerance:
             return neat
     return dt
+
+
+def _wander(residual: np.ndarray, linked: np.ndarray, block: int) -> float:
+    """The largest error of the mean step over `block` rows of one segment."""
+    segment = np.cumsum(~linked)
+    within = segment[block:] == segment[:-block]
+    return float(np.abs(residual[block:] - residual[:-block])[within].max() / block)
 
 
 def fit_grid(time: np.ndarray) -> Grid | None:
@@ -125,17 +139,17 @@ def fit_grid(time: np.ndarray) -> Grid | None:
     if links.sum() < 0.4 * len(links):
         return None
     linked = np.append(False, links)
-    segment = np.cumsum(~linked) - 1
+    starts = np.flatnonzero(~linked)
     row, offset = (
-        _about_means(np.arange(len(time), dtype=float), segment),
-        _about_means(time - time[0], segment),
+        _about_means(np.arange(len(time), dtype=float), starts),
+        _about_means(time - time[0], starts),
     )
     dt = float(np.sum(row * offset) / np.sum(row * row))
     if not dt > 0:
         return None
     scatter = float(np.ptp(offset - dt * row))
     reach = float(2 * row.max())
-    if segment[-1] and not is_coarse:
+    if len(starts) > 1 and not is_coarse:
         # If the clock keeps its phase through the gaps, the whole span sharpens the step.
         place = np.append(0, np.cumsum(np.where(links, 1, np.round(steps / dt))))
         place -= place.mean()
@@ -145,11 +159,8 @@ def fit_grid(time: np.ndarray) -> Grid | None:
     doubt = min(1.5, 6 / np.sqrt(len(time))) * scatter / (reach * dt)
     dt = _rounded(dt, min(max(5e-6, doubt), 0.02))
     residual = offset - dt * row
+    drifts = scatter > 1.1 * max(dt, typical)
     block = max(20, int(40 * typical / dt)) if is_coarse else 20
-    within = segment[block:] == segment[:-block]
-    drifts = scatter > 1.1 * max(dt, typical) and within.any()
-    wander = (
-        float(np.abs(residual[block:] - residual[:-block])[within].max() / (block * dt)) if drifts else 0.0
-    )
+    wander = _wander(residual, linked, min(block, int(2 * row.max()))) / dt if drifts else 0.0
     fitted = time if drifts and not is_coarse else np.maximum.accumulate(time - residual + residual[0])
     return Grid(dt, fitted, linked, typical if is_coarse else quantum, scatter, wander, is_coarse)

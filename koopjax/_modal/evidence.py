@@ -117,3 +117,15 @@ def misfits(fit: Fit) -> np.ndarray:
     """For each pole, the residual's power near it and along its shape, over that of the sensor noise."""
     transforms = spectra([piece.residual for piece in fit.pieces])
     return np.array([background(fit, k, transforms)[0] for k in range(len(fit.poles))])
+
+
+def broad_misfits(fit: Fit) -> np.ndarray:
+    """Like `misfits` but over a wide band, where a mild excess can be seen. It is 1 unless one is."""
+    power, count = np.zeros((2, len(fit.poles)))
+    for piece, transform in zip(fit.pieces, spectra([p.residual for p in fit.pieces]), strict=True):
+        centres = fit.poles.imag * len(piece.values) / (2 * np.pi)
+        band = np.abs(np.arange(1, len(transform))[:, None] - centres) <= 6 * _HALF_BAND
+        shapes = piece.phasors / np.maximum(np.linalg.norm(piece.phasors, axis=1, keepdims=True), 1e-300)
+        power += np.sum(band * np.abs(transform[1:] @ shapes.conj().T) ** 2, axis=0)
+        count += band.sum(axis=0)
+    return np.where(power > count + 4 * np.sqrt(count), power / count, 1.0)

@@ -1,6 +1,7 @@
 """The reasons to doubt a mode."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from . import evidence
 from .fit import Fit
@@ -10,13 +11,20 @@ from .identify import Model
 _FALSE_ALARM = 0.005
 _BEYOND_DOUBT = 1e4  # times the threshold of significance
 _BEND = 0.15  # a standard error over the scale on which the model bends
-_HIDDEN = 0.005  # the p-value below which a mode may hide another
+_HIDDEN = 0.01  # the p-value below which a mode may hide another
 
 
 def _slow(fit: Fit, explained: bool) -> np.ndarray:
     """Drift is fitted by pairs too. Beyond a damping of 1/√2 there is no resonance."""
     cycles = fit.poles.imag * fit.longest / (2 * np.pi)
     return (cycles < (1 if explained else 2)) | (np.abs(fit.poles.real) > fit.poles.imag)
+
+
+def _in_comb(fit: Fit) -> np.ndarray:
+    """Poles in a row, about one to each Fourier bin, can fit anything in their band."""
+    cycles = fit.poles.imag * fit.longest / (2 * np.pi)
+    same = connected_components(np.abs(cycles - cycles[:, None]) < 2, directed=False)[1]
+    return np.array([np.ptp(cycles[same == label]) > 3 for label in same])
 
 
 def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
@@ -27,7 +35,7 @@ def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
     # poles still in doubt count as background, and those that stand out from it are peeled off in turn.
     energy = fit.energies().sum(axis=0)
     limit = 2 * evidence.threshold(fit, _FALSE_ALARM, 1)  # doubled, as the background is a rough median
-    doubted = ~slow & (strengths < _BEYOND_DOUBT)
+    doubted = ~slow & ((strengths < _BEYOND_DOUBT) | _in_comb(fit))
     while True:
         rest = evidence.spectra([piece.residual + piece.part(doubted) for piece in fit.pieces])
         clear = []
@@ -71,7 +79,10 @@ def _unresolved(fit: Fit, errors: np.ndarray) -> np.ndarray:
     gaps = np.abs(fit.poles[:, None] - fit.poles) + np.diag(np.full(len(errors), np.inf))
     mirror = 2 * np.minimum(fit.poles.imag, np.pi - fit.poles.imag)
     scale = np.minimum.reduce([0.5 / duration, gaps.min(axis=1), mirror])
-    return (errors > _BEND * scale) | (evidence.split_chances(fit) < _HIDDEN)
+    bent = errors > _BEND * scale
+    # The interval of a mode also rests on any neighbour that it overlaps.
+    leaning = (evidence.overlap(fit)[:, bent & (fit.poles.imag > 0)] > 0.5).any(axis=1)
+    return bent | leaning | (evidence.split_chances(fit) < _HIDDEN)
 
 
 def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -83,7 +94,7 @@ def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
     local = evidence.misfits(fit)
     misfit = local > evidence.MISFIT
     slow = _slow(fit, not misfit.any())
-    widening = np.sqrt(np.where(misfit, local, 1.0))
+    widening = np.sqrt(np.where(misfit, local, evidence.broad_misfits(fit)))
     flags = {
         "noise": _noise(fit, slow, not misfit.any()),
         "fragile": _fragile(model, errors),
@@ -91,6 +102,6 @@ def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
         "modulated": model.modulated,
         # Under misfit the test for a hidden neighbour always fires, and says nothing new.
         "unresolved": _unresolved(fit, errors) & ~misfit,
-        "misfit": misfit,
+        "misfit": widening > 1,
     }
     return {name: marks[pairs] for name, marks in flags.items()}, widening[pairs]

@@ -33,6 +33,11 @@ class Whitening:
         return (values if self.root is None else values @ self.root) * self.scale
 
     @property
+    def sigma(self) -> np.ndarray:
+        """The standard deviations, or the covariance if channels are correlated."""
+        return self.scale if self.root is None else self.correlation * self.scale * self.scale[:, None]
+
+    @property
     def correlation(self) -> np.ndarray:
         return np.eye(len(self.scale)) if self.root is None else self.root.T @ self.root
 

@@ -17,7 +17,7 @@ import numpy as np
 from .. import __version__
 from .._data.record import Record
 from .._text import printable
-from .codec import encode
+from .codec import encode, plain
 from .files import Content, write_files
 
 FORMAT = 1
@@ -81,6 +81,10 @@ class Result:
         """The CSV tables, by file name without its extension."""
         raise NotImplementedError
 
+    def _derived(self) -> dict[str, Any]:
+        """What `summary.json` lists for its readers, though it follows from the fields."""
+        return {}
+
     def __repr__(self) -> str:
         remarks = [f"Note: {note}" for note in self.notes] + [f"Warning: {text}" for text in self.warnings]
         return printable("\n\n".join(filter(None, [self.describe(), "\n".join(remarks)])))
@@ -91,7 +95,7 @@ class Result:
         tree = encode(self, arrays)
         archive = io.BytesIO()
         np.savez(archive, allow_pickle=False, **arrays)
-        summary = {"format": FORMAT, "kind": self.kind, **tree}
+        summary = {"format": FORMAT, "kind": self.kind, **tree, **plain(self._derived())}
         summary["arrays_hash"] = hashlib.sha256(archive.getbuffer()).hexdigest()
         contents: dict[str, Content] = {f"{name}.csv": _csv(table) for name, table in self.tables().items()}
         contents["arrays.npz"] = archive.getvalue()

@@ -48,7 +48,8 @@ class Modes(Result):
         verdicts: For each mode "above", "below" or "undecided". Empty without `min_damping`.
         rates: The exponents, in 1/s, of the terms that decay or grow without oscillating.
         fitted: Time × channel: the modes, those terms and the offsets. NaN in segments too short to use.
-        sigma: The noise's standard deviation on each channel, as given or estimated.
+        sigma: The noise's standard deviation on each channel, as given or estimated, and no less than
+            10⁻⁸ of the channel's range.
         misfit: For each channel, the standard deviation of the residual over `sigma`. About 1 in a good fit.
         level: The probability that an interval holds the true value.
         min_damping: The damping ratio that `verdicts` refer to, or None.
@@ -114,7 +115,7 @@ class Modes(Result):
             _with_error(100 * self.damping[k], 100 * self.damping_interval[k]),
             f"{100 * self.energy[k]:.1f}",
             self.record.channels[int(np.argmax(self.amplitude[k]))],
-            ", ".join(self.flags[k]).replace("misfit", f"misfit ×{self.widening[k]:,.0f}"),
+            ", ".join(self.flags[k]).replace("misfit", f"misfit ×{float(f'{self.widening[k]:.2g}'):g}"),
         ]
 
     def tables(self) -> dict[str, Table]:

@@ -119,6 +119,17 @@ def test_names_with_spaces_over_spaced_data(header, table, read_text):
     assert record.channels == ("V 1", "F 1", "P 1")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_file_longer_than_its_sampled_head(encoding, ending, read_text):
+    values = np.random.default_rng(0).normal(size=5000).tolist()
+    lines = ["Time,Süd", *(f"{k / 50},{value!r}" for k, value in enumerate(values))]
+    lines.insert(4000, "# a remark")
+    record = read_text(ending.join(lines).encode(encoding))
+    assert (record.channels, record.dt, record.starts) == (("Süd",), 0.02, (0,))
+    assert record.values[:, 0].tolist() == values
+
+
 def test_first_sample_of_whole_numbers_is_not_a_header(read_text):
     record = read_text("0,1\n" + "".join(f"{k / 10},{np.cos(k / 10)}\n" for k in range(1, 30)))
     assert (len(record.values), record.dt) == (30, 0.1)

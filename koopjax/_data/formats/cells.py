@@ -116,8 +116,10 @@ def _column_mark(name: str, sample: list[Any], decimal: Decimal, log: Log) -> st
 
 def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.ndarray:
     """A column of text and numbers as floats or booleans, or as objects if it is mostly other text."""
-    present = [cell for cell in cells if cell is not None and cell != ""]
-    sample = present[:: len(present) // 400 | 1]
+    sample = [cell for cell in cells[:: len(cells) // 400 | 1] if cell is not None and cell != ""]
+    if len(sample) < 100:
+        present = [cell for cell in cells if cell is not None and cell != ""]
+        sample = present[:: len(present) // 400 | 1]
     found = [kind_of(cell) for cell in sample]
     if found.count("number") < found.count("stamp") or 9 * found.count("number") < found.count("text"):
         texts = ["" if cell is None else str(cell).strip() for cell in cells]

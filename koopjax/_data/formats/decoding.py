@@ -1,7 +1,11 @@
 """Text in any encoding as UTF-8."""
 
 import codecs
+import io
 import re
+from typing import IO
+
+import numpy as np
 
 from ..._errors import InputError
 from ..table import Log
@@ -13,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HEAD = 2**16
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp866", "cp932", "gb18030", "cp949", "big5"]
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
@@ -78,3 +83,15 @@ def to_utf8(data: bytes, log: Log) -> bytes:
     if re.search(rb"\r(?![\r\n]|\Z)", data[: 2**20]):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x1a")  # the end-of-file mark of DOS
+
+
+def read_utf8(file: IO[bytes], log: Log) -> memoryview:
+    """The whole file as `to_utf8` gives it. Megabytes of plain digits are not copied on the way."""
+    raw = np.empty(file.seek(0, io.SEEK_END), np.int8)
+    file.seek(0)
+    raw = raw[: file.readinto(raw.data)]  # type: ignore[attr-defined]
+    if len(raw) > _HEAD and raw[_HEAD:].min() > 0 and raw[-1] != 0x1A:
+        head = raw[:_HEAD].tobytes()
+        if head.endswith(text := to_utf8(head, Log())):
+            return raw[_HEAD - len(text) :].view(np.uint8).data
+    return memoryview(to_utf8(raw.tobytes(), log))

@@ -4,17 +4,17 @@ import io
 import itertools
 import re
 from collections import Counter
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from ..._errors import InputError
 from ..table import Log, Table, counted
 from . import cells, headers
-from .decoding import to_utf8
-from .even import parse_even
+from .decoding import read_utf8
+from .even import has_stray_rows, parse_even
 from .fields import SPACE, find_delimiter, lines_of, spaced_names, split
-from .rows import holds_sample, named_columns, sample_columns
+from .rows import holds_sample, named_columns, note_skipped, sample_columns
 
 
 def _aligned(block: list[list[str]], body: list[list[str]], delimiter: str, log: Log) -> list[list[str]]:
@@ -51,7 +51,7 @@ def _check_ending(data: bytes, delimiter: str, width: int) -> None:
     """Refuse a file that stops in the middle of a row or of a number."""
     if data.endswith((b"\n", b"\r")):
         return
-    lines = data[-(2**18) :].decode(errors="ignore").splitlines()[1:][-21:]
+    lines = data.decode(errors="ignore").splitlines()[1:][-21:]
     *before, last = [split(line, delimiter) for line in lines] or [[]]
     before = [
         row for row in before if (len(row) == width and cells.is_value(row[-1])) or row[width - 1 :] == [""]
@@ -72,6 +72,24 @@ def _check_ending(data: bytes, delimiter: str, width: int) -> None:
         )
 
 
+def _parse_even(
+    body: memoryview | bytes, delimiter: str, first: list[str], mark: str, log: Log
+) -> list[Any] | None:
+    """Parse at speed, if need be after taking out the rows that hold no sample."""
+    between = "\t" if delimiter == SPACE else delimiter
+    if delimiter == SPACE:
+        body = b"\n".join(b"\t".join(line.split()) for line in io.BytesIO(body))
+    parsed = parse_even(body, between, first, mark)
+    if parsed and not has_stray_rows(parsed, first):
+        return parsed
+    lines = bytes(body).splitlines()
+    keep = [line[:1].isdigit() or holds_sample(split(line.decode(), delimiter)) for line in lines]
+    parsed = parse_even(b"\n".join([*itertools.compress(lines, keep), b""]), between, first, mark)
+    if parsed:
+        note_skipped(keep, log)
+    return parsed
+
+
 def _parse_uneven(body: bytes, delimiter: str, width: int, first_line: int, log: Log) -> list[Any]:
     rows = [split(line, delimiter) for line, _ in lines_of(body)]
     for number, row in enumerate(rows, first_line):
@@ -86,9 +104,10 @@ def _parse_uneven(body: bytes, delimiter: str, width: int, first_line: int, log:
     return sample_columns(rows, width, log)
 
 
-def load(data: bytes, decimal: str | None, log: Log) -> Table:
-    data = to_utf8(data, log)
-    top = list(itertools.islice(lines_of(data), headers.SAMPLE_ROWS))
+def load(file: IO[bytes], decimal: str | None, log: Log) -> Table:
+    data = read_utf8(file, log)
+    top = list(itertools.islice(lines_of(bytes(data[: 2**22])), headers.SAMPLE_ROWS))
+    top = top[:-1] if len(data) > 2**22 else top  # the last may be cut
     lines = [line for line, _ in top]
     if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Export the recording again.")
@@ -100,19 +119,15 @@ def load(data: bytes, decimal: str | None, log: Log) -> Table:
     above = [spaced_names(line, width) for line in lines[:start]] if delimiter == SPACE else rows[:start]
     used = max(i + 1 for row in sample for i, cell in enumerate(row[:width]) if cell.strip())
     block = _aligned(headers.header_rows(above, used, log), sample, delimiter, log)
-    _check_ending(data, delimiter, width)
+    _check_ending(bytes(data[-(2**18) :]), delimiter, width)
     if block and delimiter != SPACE:
         width = max(width, min(len(block[-1]), max(map(len, sample))))
     marks = cells.find_decimal(sample[:100], decimal, "," if delimiter == ";" else ".")
     if marks.mark == ",":
         log.notes.append("Numbers were read with a decimal comma.")
 
-    body = memoryview(data)[top[start - 1][1] if start else 0 :]
+    body = data[top[start - 1][1] if start else 0 :]
     first = [*sample[0], *[""] * width][:width]
-    if delimiter == SPACE:
-        tabbed = b"\n".join(b"\t".join(line.split()) for line in io.BytesIO(body))
-        parsed = parse_even(tabbed, "\t", first, marks.mark)
-    else:
-        parsed = parse_even(body, delimiter, first, marks.mark)
+    parsed = _parse_even(body, delimiter, first, marks.mark, log)
     parsed = parsed or _parse_uneven(bytes(body), delimiter, width, start + 1, log)
     return Table(named_columns(parsed, block, marks, log))

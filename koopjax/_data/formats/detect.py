@@ -94,7 +94,7 @@ def _load(
         if kind == "Parquet":
             return frames.load_parquet(file, decimal, log)
         check_text(head)
-        return delimited.load(file.read(), decimal, log)
+        return delimited.load(file, decimal, log)
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:

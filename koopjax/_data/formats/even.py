@@ -1,66 +1,70 @@
 """The fast path for text whose rows all have the same fields. pyarrow also rounds correctly."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from . import cells
 
-
-def parse_even(body: Any, delimiter: str, first: list[str], mark: str) -> list[Any] | None:
-    """The columns, if every row has the same fields. Otherwise None."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow
-
-    names = [str(i) for i in range(len(first))]
-    text = {
-        name: pa.string() for name, cell in zip(names, first, strict=True) if cells.kind_of(cell) == "stamp"
-    }
-    missing = [spell(word) for word in cells.MISSING for spell in (str.lower, str.upper, str.title)]
-    try:
-        table = arrow.read_csv(
-            pa.BufferReader(pa.py_buffer(body)),
-            arrow.ReadOptions(column_names=names, block_size=2**22),
-            arrow.ParseOptions(delimiter=delimiter),
-            arrow.ConvertOptions(column_types=text, null_values=missing, decimal_point=mark),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns: list[Any] = []
-    for column in table.columns:
-        if (
-            pa.types.is_floating(column.type)
-            or pa.types.is_integer(column.type)
-            or pa.types.is_null(column.type)
-        ):
-            columns.append(_floats(column))
-        else:
-            columns.append(
-                (column if pa.types.is_string(column.type) else column.cast(pa.string())).to_pylist()
-            )
-    # Empty rows, comments and repeated headers need a look at each row.
-    lead = columns[0]
-    if isinstance(lead, np.ndarray):
-        return None if np.isnan(lead).any() else columns
-    is_odd = cells.kind_of(first[0]) == "number" or any(
-        not cell[:1].isdigit() for cell in lead if cell is not None
-    )
-    return None if is_odd and cells.is_value(first[0]) else columns
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_MISSING = [spell(word) for word in cells.MISSING for spell in (str.lower, str.upper, str.title)] + ["NaN"]
 
 
-def _floats(column: Any) -> np.ndarray:
-    """Read from Arrow's buffers, since its `to_numpy` imports pandas, which takes longer than most files."""
-    parts = []
+def _from_buffers(column: Any, stored: str, dtype: str) -> np.ndarray:
+    """Arrow's own `to_numpy` imports pandas, which takes longer than reading most files."""
+    values, start = np.empty(len(column), dtype), 0
     for chunk in column.chunks:
-        if chunk.null_count == len(chunk):
-            parts.append(np.full(len(chunk), np.nan))
-            continue
+        part, rows = values[start : start + len(chunk)], slice(chunk.offset, chunk.offset + len(chunk))
+        start += len(chunk)
         valid, data = chunk.buffers()
-        part = np.frombuffer(data, np.int64 if str(chunk.type) == "int64" else np.float64)
-        rows = slice(chunk.offset, chunk.offset + len(chunk))
+        part[:] = np.frombuffer(data, stored, rows.stop)[rows]
         if chunk.null_count:
             present = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows]
-            parts.append(np.where(present, part[rows], np.nan))
-        else:
-            parts.append(part[rows])
-    return np.concatenate(parts, dtype=np.float64)
+            part[present == 0] = np.array(None, dtype)  # NaN or NaT
+    return values
+
+
+def _converted(column: Any) -> np.ndarray | list[Any]:
+    kind = str(column.type)
+    if column.null_count == len(column):
+        return np.full(len(column), np.nan)
+    if kind in ("double", "int64"):
+        return _from_buffers(column, kind, "double")
+    if kind.startswith("timestamp"):
+        return _from_buffers(column, *[f"datetime64[{column.type.unit}]"] * 2)
+    return (column if kind == "string" else column.cast("string")).to_pylist()
+
+
+def parse_even(body: Any, delimiter: str, first: list[str], mark: str) -> list[Any] | None:
+    """The columns, as arrays or as lists of text, if every row has the fields of `first`."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    names = [str(index) for index in range(len(first))]
+    text = {
+        name: pa.string()
+        for name, cell in zip(names, first, strict=True)
+        if cells.kind_of(cell) == "stamp" and not _ISO.match(cell)
+    }
+    try:
+        columns = csv.read_csv(
+            pa.BufferReader(pa.py_buffer(body)),
+            csv.ReadOptions(column_names=names, block_size=2**22),
+            csv.ParseOptions(delimiter=delimiter),
+            csv.ConvertOptions(column_types=text, null_values=_MISSING, decimal_point=mark),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
+    return [_converted(column) for column in columns]
+
+
+def has_stray_rows(columns: list[Any], first: list[str]) -> bool:
+    """Whether there may be empty rows, comments or repeated headers among the parsed rows."""
+    arrays = [column for column in columns if isinstance(column, np.ndarray)]
+    if not arrays or (isinstance(columns[0], list) and cells.kind_of(first[0]) == "number"):
+        return True
+    empty = np.flatnonzero(np.isnan(arrays[0]))
+    for array in arrays[1:]:
+        empty = empty[np.isnan(array[empty])]
+    return len(empty) > 0

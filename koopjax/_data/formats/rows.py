@@ -17,12 +17,15 @@ def holds_sample(row: Sequence[Any]) -> bool:
     return any(map(is_value, row)) or all(kind_of(cell) == "missing" for cell in row)
 
 
+def note_skipped(keep: list[bool], log: Log) -> None:
+    if skipped := len(bytes(keep).strip(b"\0")) - sum(keep):
+        log.notes.append(f"Skipped {counted(skipped, 'empty or text row')} among the data.")
+
+
 def sample_columns(rows: Rows, width: int, log: Log) -> list[Any]:
     """The columns of the rows that hold samples."""
     keep = [holds_sample(row) for row in rows]
-    last = max((i for i, kept in enumerate(keep) if kept), default=0)
-    if skipped := keep[:last].count(False):
-        log.notes.append(f"Skipped {counted(skipped, 'empty or text row')} among the data.")
+    note_skipped(keep, log)
     padding = [""] * width
     samples = ([*row, *padding][:width] for row, kept in zip(rows, keep, strict=True) if kept)
     return list(zip(*samples, strict=True))

@@ -1,0 +1,122 @@
+"""How often the intervals of `koopjax.modes` hold the true values, as the tables of docs/modes.md.
+
+    OMP_NUM_THREADS=1 python bench/coverage.py coverage | low | bopdmd | noise [--records N]
+
+Times are CPU time of this process. Each cell has its own noise, which all its methods share.
+"""
+
+import argparse
+import itertools
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import koopjax
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "modal"))
+from ringdowns import SYSTEMS, TWINS, Found, Ringdown, Score, by_koopjax, score
+
+Row = list[str]
+
+
+def by_bagging(system: Ringdown, sigma: np.ndarray, values: np.ndarray) -> Found:
+    """PyDMD's BOPDMD with every advantage: whitened channels, the true rank, and the truth as its start."""
+    from pydmd import BOPDMD
+
+    f, z = np.array(system.frequency), np.array(system.damping)
+    poles = 2 * np.pi * f * (1j - z / np.sqrt(1 - z**2))
+    # The offsets are known too, so that it need not spend an eigenvalue on them.
+    white = (values - np.array(system.offsets)) / sigma
+    delays = -(-2 * len(f) // white.shape[1])
+    stacked = np.vstack([white[k : len(white) - delays + 1 + k].T for k in range(delays)])
+    start = np.concatenate([poles, poles.conj()])
+    dmd = BOPDMD(svd_rank=len(start), num_trials=100, init_alpha=start, eig_sort="imag", use_proj=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dmd.fit(stacked, system.time[: stacked.shape[1]])
+    upper = dmd.eigs.imag > 0
+    # It gives one deviation for a complex eigenvalue, which the two parts share.
+    s, part = dmd.eigs[upper], dmd.eigenvalues_std[upper] / np.sqrt(2)
+    point = np.array([s.imag / (2 * np.pi), -s.real / np.abs(s)])
+    half = 1.96 * np.array([part / (2 * np.pi), part * s.imag / np.abs(s) ** 2])
+    return Found(point[0], np.stack([point - half, point + half], axis=-1), np.zeros(len(s), bool))
+
+
+def timed(system: Ringdown, snr: float, records: int, method: Callable[..., Found]) -> tuple[Score, str]:
+    begin = time.process_time()
+    found = score(system, snr, records, method)
+    return found, f"{1e3 * (time.process_time() - begin) / records:.0f}"
+
+
+def span(values: np.ndarray, scale: float = 100, digits: int = 1) -> str:
+    """The lowest and highest over a system's modes."""
+    values = scale * values[np.isfinite(values)]
+    ends = (f"{end:.{digits}f}" for end in (values.min(), values.max())) if values.size else ["–"]
+    return "–".join(dict.fromkeys(ends))
+
+
+def summary(found: Score) -> Row:
+    return [*map(span, found.covered.mean(axis=0)), span(np.nanmedian(found.width, axis=0), 1, 2)]
+
+
+def coverage(records: int) -> Iterator[Row]:
+    yield ["system", "dB", "sigma", "frequency (%)", "damping (%)", "width ÷ bound", "flagged (%)", "ms"]
+    for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 25, 15), (True, False)):
+        found, cost = timed(system, snr, records, partial(by_koopjax, given=given))
+        flagged = span(1 - found.trusted.mean(axis=0))
+        yield [name, str(snr), "given" if given else "estimated", *summary(found), flagged, cost]
+
+
+def low(records: int) -> Iterator[Row]:
+    yield ["system", "dB", "unflagged (%)", "frequency (%)", "damping (%)", "unflagged and missed (%)"]
+    cells = [
+        *itertools.product(SYSTEMS.items(), (5, 0, -5)),
+        *((("twins", TWINS), s) for s in (40, 25, 15, 5)),
+    ]
+    for (name, system), snr in cells:
+        found = score(system, snr, records, partial(by_koopjax, given=False))
+        trusted = found.trusted[:, None]
+        count = trusted.sum(axis=0)
+        held = (found.covered & trusted).sum(axis=0) / np.where(count >= 100, count, np.nan)
+        missed = (~found.covered & trusted).mean(axis=0).max()
+        yield [name, str(snr), span(trusted.mean(axis=0), digits=0), *map(span, held), f"{100 * missed:.1f}"]
+
+
+def bopdmd(records: int) -> Iterator[Row]:
+    yield ["system", "dB", "method", "frequency (%)", "damping (%)", "width ÷ bound", "ms"]
+    methods = {"koopjax": partial(by_koopjax, given=True), "BOPDMD": by_bagging}
+    for (name, system), snr, method in itertools.product(SYSTEMS.items(), (40, 15), methods):
+        found, cost = timed(system, snr, records, methods[method])
+        yield [name, str(snr), method, *summary(found), cost]
+
+
+def noise(records: int) -> Iterator[Row]:
+    yield ["rows × channels", "sigma", "no mode (%)", "no unflagged mode (%)"]
+    for shape, sigma in itertools.product([(100, 1), (450, 3), (300, 20)], (1.0, None)):
+        generator = np.random.default_rng(shape)
+        found = (koopjax.modes(generator.standard_normal(shape), 1 / 30, sigma) for _ in range(records))
+        shares = np.mean([(not one.flags, one.flagged.all()) for one in found], axis=0)
+        yield [
+            "{} × {}".format(*shape),
+            "given" if sigma else "estimated",
+            *(f"{100 * s:.1f}" for s in shares),
+        ]
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (coverage, low, bopdmd, noise)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--records", type=int, default=1000, help="noisy records in each cell")
+    options = parser.parse_args()
+    for index, row in enumerate(tables[options.table](options.records)):
+        print(f"| {' | '.join(row)} |" + ("" if index else "\n" + "|---" * len(row) + "|"), flush=True)
+
+
+if __name__ == "__main__":
+    main()

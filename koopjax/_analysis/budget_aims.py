@@ -1,0 +1,124 @@
+"""From the settings of a budget to the quantity that it aims at."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._data.noise import resolve_sigma
+from .._data.record import Record
+from .._errors import InputError, check_between, check_whole
+from .._modal.fit import inverse
+from .._modal.identify import Model, deviations, identify
+from .._modal.targets import ModeTarget, OperatorTarget
+from .._text import listing
+from .modes import fit_record, report
+
+
+class Aim(NamedTuple):
+    target: ModeTarget | OperatorTarget
+    subject: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    today: float | None = None  # the present half-width, where the target's own model may not give it
+
+
+def aim_at_mode(record: Record, settings: dict[str, Any]) -> Aim:
+    for name, default in (("elements", None), ("dictionary", "identity"), ("noise", "sensor")):
+        if not isinstance(settings[name], type(default)) or settings[name] != default:
+            raise InputError(
+                f"{name} applies to the target 'operator' only. Leave it out, or choose that target."
+            )
+    near = None if settings["near"] is None else check_between("near, in Hz,", settings["near"], 0)
+    options = {name: settings[name] for name in ("delays", "rank")}
+    model, noise = fit_record(record, settings["sigma"], **options)
+    found, order = report(record, model, noise, {**settings, "min_damping": None})
+    if not len(order):
+        raise InputError("No oscillation stands out from the noise. Choose a window that holds one.")
+    k = 0 if near is None else int(np.abs(found.frequency - near).argmin())
+    if near is not None and abs(found.frequency[k] - near) > 0.2 * near:
+        known = ", ".join(f"{frequency:.3g}" for frequency in found.frequency[:6])
+        raise InputError(f"No mode is within 20% of {near:g} Hz. Set near to one of {known}.")
+    warnings = found.warnings
+    if found.flags[k]:
+        warnings += (
+            f"This mode is flagged {listing(found.flags[k])} by modes. Better sensors may not cure that.",
+        )
+    pole, notes = model.fit.poles[model.fit.poles.imag != 0][order[k]], found.notes
+    present = model.whitening.scale
+    today = _half_width(record, model, pole, settings)
+    if (simpler := _as_seen_by_looser_sensors(record, model, pole, settings)).fit.rank < model.fit.rank:
+        model = simpler
+        notes += (
+            f"Sensors as loose as the target allows support rank {model.fit.rank}, so the budget uses that.",
+        )
+    # Poles that describe misfit are not all significant by themselves, so a new search would not find
+    # the model that the theory is about.
+    held = "misfit" in found.flags[k]
+    if settings["samples"]:
+        how = "with the number of modes held" if held else "from scratch"
+        notes += (f"The Monte Carlo adds noise to the fitted record and fits it again, {how}.",)
+    target = ModeTarget(record, model, pole, settings["target"], present, None if held else options)
+    return Aim(
+        target, f"the {settings['target']} of the {found.frequency[k]:.4g} Hz mode", notes, warnings, today
+    )
+
+
+def _half_width(record: Record, model: Model, pole: complex, settings: dict[str, Any]) -> float:
+    target = ModeTarget(record, model, pole, settings["target"], model.whitening.scale, None)
+    variance = target.gradient @ inverse(model.fit.information()) @ target.gradient
+    return float(special.ndtri((1 + settings["level"]) / 2) * np.sqrt(variance))
+
+
+def _as_seen_by_looser_sensors(
+    record: Record, model: Model, pole: complex, settings: dict[str, Any]
+) -> Model:
+    """A clean record shows faint poles that noisier sensors would neither see nor pay for in variance."""
+    for _ in range(0 if settings["rank"] else 3):
+        scale = settings["half_width"] / _half_width(record, model, pole, settings)
+        if scale < 2:
+            break
+        weights = dataclasses.replace(model.whitening, scale=model.whitening.scale * scale)
+        trial = identify(record, weights.sigma, delays=settings["delays"])
+        if np.abs(trial.fit.poles - pole).min(initial=np.inf) > 1 / trial.fit.longest:
+            break
+        model = trial
+    return model
+
+
+def aim_at_operator(record: Record, settings: dict[str, Any]) -> Aim:
+    if settings["near"] is not None:
+        raise InputError("near chooses a mode. For the target 'operator', give elements instead.")
+    noise = resolve_sigma(record, settings["sigma"])
+    if not deviations(noise.sigma).all():
+        raise InputError(
+            "A budget prices sensors against today's, so it needs a sigma above 0 on every channel."
+        )
+    options = {name: settings[name] for name in ("dictionary", "noise", "delays", "rank")}
+    target = OperatorTarget(record, noise.sigma, {k: v for k, v in options.items() if v is not None})
+    subject = "the widest element of K"
+    if settings["elements"] is not None:
+        pairs = _pairs(settings["elements"], target.size)
+        target.elements = np.array([row * target.size + column for row, column in pairs])
+        subject = (
+            "K[{}, {}]".format(*pairs[0]) if len(pairs) == 1 else f"the widest of {len(pairs)} elements of K"
+        )
+    return Aim(target, subject, noise.notes, noise.warnings)
+
+
+def _pairs(elements: Any, size: int) -> list[tuple[int, int]]:
+    try:
+        items = elements.split(",") if isinstance(elements, str) else list(elements)
+        table = np.atleast_2d([list(map(int, x.split(":"))) if isinstance(x, str) else x for x in items])
+    except (TypeError, ValueError):
+        table = np.zeros((0, 0))
+    if table.shape[1:] != (2,):
+        raise InputError(
+            f"elements must be (row, column) pairs, or text such as 0:1,2:2, not {elements!r:.80}."
+        )
+    name = "Each row and column in elements"
+    pairs = (
+        (check_whole(name, i, 0, size - 1), check_whole(name, j, 0, size - 1)) for i, j in table.tolist()
+    )
+    return list(dict.fromkeys(pairs))

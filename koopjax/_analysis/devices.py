@@ -1,0 +1,93 @@
+"""Where realizations run, and how much memory they may take."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import InputError, check_between, check_choice
+
+_UNITS = {
+    "": 1,
+    "k": 10**3,
+    "m": 10**6,
+    "g": 10**9,
+    "t": 10**12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
+_ASSUMED_MEMORY = 8 * 2**30
+
+
+def find_devices(device: str) -> tuple[Any, ...]:
+    """Every device of one kind, on all hosts."""
+    check_choice("device", device, ("auto", "cpu", "gpu"))
+    try:
+        return tuple(jax.devices(None if device == "auto" else device))
+    except RuntimeError as error:
+        if device != "gpu":
+            raise InputError(f"JAX cannot start its devices: {error} Check JAX_PLATFORMS.") from error
+        raise InputError(
+            "A GPU was asked for, but JAX finds none. On a machine with an NVIDIA GPU, run "
+            'pip install --upgrade "jax[cuda12]" (the `cuda` extra of koopjax). Otherwise use --device cpu.'
+        ) from error
+
+
+def local(devices: tuple[Any, ...]) -> list[Any]:
+    return [device for device in devices if device.process_index == jax.process_index()]
+
+
+def describe(devices: tuple[Any, ...]) -> str:
+    hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
+    return (f"{len(devices)} × " if len(devices) > 1 else "") + devices[0].device_kind + hosts
+
+
+def _host_memory() -> int:
+    total = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else _ASSUMED_MEMORY
+    )
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def memory_budget(memory: int | str | None, device: Any) -> int:
+    """Bytes, from a number or text such as "2GB". The default is half of what the device has."""
+    if memory is None:
+        return int((device.memory_stats() or {}).get("bytes_limit") or _host_memory()) // 2
+    if not isinstance(memory, str):
+        return int(check_between("memory", memory, 0))
+    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]i?)?b?\s*", memory.lower())
+    if not found:
+        raise InputError(f"memory must be a size such as 500MB or 2GiB, not {memory!r}.")
+    return int(float(found[1]) * _UNITS[found[2] or ""])
+
+
+def from_leader(produce: Callable[[], bytes]) -> bytes:
+    """What `produce` gives on the first process, on every process. A refusal reaches all of them too."""
+    if jax.process_count() == 1:
+        return produce()
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    message = b""
+    if jax.process_index() == 0:
+        try:
+            message = b"+" + produce()
+        except InputError as error:
+            message = b"-" + str(error).encode()
+    size = int(broadcast_one_to_all(np.int32(len(message))))
+    message = np.asarray(
+        broadcast_one_to_all(np.frombuffer(message.ljust(size), np.uint8)), np.uint8
+    ).tobytes()
+    if message.startswith(b"-"):
+        raise InputError(message[1:].decode())
+    return message[1:]

@@ -1,0 +1,84 @@
+"""The states of a run's levels, saved every few seconds when there is a checkpoint folder."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .._errors import InputError
+from .._results import checkpoint
+from .._results.checkpoint import State
+from .._results.files import write_files
+from .._results.folder import REPLACE, check_results, claim
+from .devices import from_leader
+from .study import Options
+
+_SECONDS_BETWEEN_SAVES = 3.0
+
+
+class Journal:
+    def __init__(self, states: list[State], identity: dict[str, Any], folder: Path | None) -> None:
+        self.states, self.resumed = states, sum(state.done for state in states)
+        self._identity, self._folder = identity, folder
+        self._saved, self._due = self.resumed, time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+    def record(self, level: int, state: State) -> None:
+        self.states[level] = state
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        began, done = time.monotonic(), sum(state.done for state in self.states)
+        if self._folder is not None and done != self._saved:
+            write_files(self._folder, {checkpoint.NAME: checkpoint.pack(self._identity, self.states)})
+            self._saved = done
+        # A slow disk gets fewer saves, not most of the run's time.
+        self._due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
+
+
+def _stored(folder: Path, identity: dict[str, Any]) -> bytes:
+    try:
+        # An empty file is a damaged checkpoint, not a missing one.
+        return (folder / checkpoint.NAME).read_bytes() or b"empty"
+    except FileNotFoundError:
+        check_results(folder, identity)
+        return b""
+    except OSError as error:
+        raise InputError(f"Cannot read {folder / checkpoint.NAME}: {error.strerror}. {REPLACE}") from error
+
+
+@contextmanager
+def open_journal(options: Options, identity: dict[str, Any], levels: int, samples: int) -> Iterator[Journal]:
+    """Resume from the checkpoint, if there is one, and save on the way out, also when interrupted."""
+    folder = None if options.checkpoint is None else Path(options.checkpoint)
+    mine = json.dumps([identity, samples, options.precision, options.memory, folder is None]).encode()
+    if from_leader(lambda: mine) != mine:
+        raise InputError(
+            "The processes were given different records or options. Run the same command on all."
+        )
+    states = [State()] * levels
+    with ExitStack() as stack:
+        if folder is not None:
+
+            def take_over() -> bytes:
+                stack.enter_context(claim(folder))
+                return b"" if options.overwrite else _stored(folder, identity)
+
+            if content := from_leader(take_over):
+                states = checkpoint.unpack(content, folder, identity)
+            if (most := max(state.done for state in states)) > samples:
+                raise InputError(
+                    f"{folder} already holds {most:,} realizations, more than the {samples:,} asked for. "
+                    f"Ask for at least that many. {REPLACE}"
+                )
+        journal = Journal(states, identity, folder if jax.process_index() == 0 else None)
+        try:
+            yield journal
+        except KeyboardInterrupt:
+            journal.save()
+            raise
+        journal.save()

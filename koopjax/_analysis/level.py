@@ -1,0 +1,112 @@
+"""One noise level, from the set-up to the fields of its result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine.graph import Plan, Theory
+from .._errors import InputError
+from .._results.checkpoint import State
+from .._results.estimates import Estimate, Published
+from . import remarks, statistics
+from .kernels import run_set_up
+from .stream import stream
+from .study import Study
+
+
+def _check(study: Study, theory: Theory, plan: Plan) -> None:
+    if not all(np.isfinite(part).all() for part in (theory.observed.operator, theory.mean, theory.variance)):
+        raise InputError(
+            "The fit is not finite on this record: its features overflow, the dictionary is undefined on "
+            "it, or the estimator has no solution. Rescale the channels, or use least squares or a lower rank."
+        )
+    if study.program.eigenvectors and not np.asarray(plan.frame.left).any(axis=0).all():
+        raise InputError(
+            "Eigenvectors are not defined here, because some noise-free features are combinations of others. "
+            "Leave out constant or duplicated channels, or give a rank."
+        )
+
+
+def _rounding_floor(study: Study, plan: Plan) -> np.ndarray:
+    """The variance that rounding alone gives an element. The closed-form samplers have no such floor."""
+    left, right = np.asarray(plan.frame.left), np.asarray(plan.frame.right)
+    scale = 0 if study.program.model.closed_form else 1e-27
+    return scale * np.outer(np.sum(left**2, axis=1), np.sum(right**2, axis=0))
+
+
+def _convergence(state: State, error: float) -> np.ndarray:
+    return np.array([*(row for row in state.convergence if row[0] < state.done), (state.done, error)])
+
+
+def run_level(
+    study: Study, sigma: np.ndarray, state: State, report: Callable[[State], None]
+) -> dict[str, Any]:
+    """Go on from `state`, and return the fields of a `Validation` that depend on the noise."""
+    theory, plan = run_set_up(study, sigma)
+    _check(study, theory, plan)
+    floor, settings = _rounding_floor(study, plan), study.settings
+    warnings = remarks.record_warnings(study, theory) + remarks.precision_warnings(study, plan)
+    for state in stream(study, plan, state, floor):  # noqa: B020
+        report(state)
+
+    tally = state.tally
+    finite = 0 if tally is None else int(min(part.count for part in tally if part is not None))
+    if tally is None or finite < 2:
+        raise InputError(
+            f"Only {finite} of {state.done:,} realizations were finite. Lower sigma, use float64, or check that "
+            "the dictionary is defined wherever the noise can reach."
+        )
+    if finite < state.done:
+        warnings.append(
+            f"{state.done - finite:,} of {state.done:,} realizations were not finite and were left out "
+            f"({state.done - int(tally.operator.count):,} of them in K itself), so the spread may be understated."
+        )
+    error = statistics.worst_error(tally, floor)
+    if settings["precision"] is not None and error > settings["precision"]:
+        warnings.append(
+            f"The precision {settings['precision']:g} was not reached: it is {error:.2g} at the cap of "
+            f"{state.done:,} samples. Raise the cap."
+        )
+
+    empirical = statistics.of_operator(theory, tally.operator, floor)
+    verdicts, spectrum, vectors = remarks.operator_verdicts(study, theory, empirical, floor), None, None
+    if theory.eigenvalues is not None and tally.eigenvalues is not None:
+        core = np.asarray(theory.observed.core)
+        spectrum = statistics.of_eigenvalues(theory.eigenvalues, core, tally.eigenvalues, study.record.dt)
+        verdicts["eigenvalues"] = remarks.eigenvalue_verdict(
+            spectrum, tally.eigenvalues.count, settings["tolerance"]
+        )
+    if theory.eigenvectors is not None and tally.eigenvectors is not None:
+        vectors = statistics.of_eigenvectors(theory.eigenvectors, tally.eigenvectors)
+
+    p = len(study.features)
+    deviations, values = (
+        state.joined_draws() if state.draws else (np.zeros((0, p, p)), np.zeros((0, p), complex))
+    )
+    good = np.isfinite(deviations).all(axis=(1, 2)) & (
+        True if values is None else np.isfinite(values).all(axis=1)
+    )
+    if not good.all():
+        deviations, values = deviations[good], None if values is None else values[good]
+    return {
+        "features": study.features,
+        "sigma": sigma,
+        "operator": theory.observed.operator,
+        "empirical": empirical,
+        "analytic": Estimate(mean=np.asarray(theory.mean), variance=np.asarray(theory.variance)),
+        "published": None if theory.published is None else Published(**theory.published._asdict()),
+        "theory": "closed form" if study.program.model.closed_form else "autodiff",
+        "eigenvalues": spectrum,
+        "eigenvectors": vectors,
+        "basis": theory.basis,
+        "verdicts": verdicts,
+        "sampler": study.program.sampler,
+        "eigensolver": study.program.eigensolver,
+        "samples": state.done,
+        "failed": state.done - finite,
+        "draws": np.asarray(theory.mean) + deviations,
+        "eigenvalue_draws": None if spectrum is None else values,
+        "convergence": _convergence(state, error),
+        "warnings": tuple(warnings),
+    }

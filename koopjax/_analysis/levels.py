@@ -1,0 +1,52 @@
+"""Running a list of noise levels under one checkpoint and one progress count."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.noise import Noise
+from .._data.record import Record
+from .._results.base import origin
+from .._results.checkpoint import State
+from .._results.folder import identify
+from . import devices
+from .journal import open_journal
+from .level import run_level
+from .study import Options, Study
+
+
+def run_levels(
+    kind: str,
+    record: Record,
+    noise: Noise,
+    runs: list[tuple[Study, np.ndarray]],
+    options: Options,
+    **swept: Any,
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The fields that every result has, and those of each (study, sigma) in `runs`."""
+    first, common = runs[0][0], origin(record)
+    # Twelve digits, so that a sigma estimated on another machine still names the same study.
+    rounded = np.vectorize(lambda value: float(f"{value:.12g}"))(noise.sigma)
+    settings = {"sigma": rounded.tolist(), "sigma_method": noise.method, **swept, **first.settings}
+    samples, found = settings["samples"], []
+    with open_journal(options, identify(kind, common["input_hash"], settings), len(runs), samples) as journal:
+
+        def report(level: int, state: State) -> None:
+            journal.record(level, state)
+            if options.progress is not None:
+                options.progress(level * samples + state.done, len(runs) * samples)
+
+        for level, (study, sigma) in enumerate(runs):
+            found.append(run_level(study, sigma, journal.states[level], partial(report, level)))
+
+    notes = [*record.notes, *noise.notes, *first.notes]
+    if journal.resumed:
+        notes.append(f"{journal.resumed:,} realizations came from the checkpoint.")
+    warnings = [
+        *record.warnings,
+        *noise.warnings,
+        *(text for level in found for text in level.pop("warnings")),
+    ]
+    common |= {"settings": settings, "device": devices.describe(first.devices)}
+    return common | {"notes": tuple(notes), "warnings": tuple(dict.fromkeys(warnings))}, found

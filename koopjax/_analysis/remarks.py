@@ -1,0 +1,131 @@
+"""Verdicts with their reasons, and warnings about the record and the arithmetic."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import numpy as np
+
+from .._engine.graph import Plan, Theory
+from .._results.comparison import element_name
+from .._results.estimates import Eigenvalues, Empirical
+from .._results.verdict import DISAGREES, NOT_APPLICABLE, Verdict, judge, variance_error
+from .._text import listing
+from .devices import local
+from .kernels import chunk_runner
+from .study import Study
+
+_EIGENVALUE_FLOOR = 1e-28  # a variance below this is the rounding of the eigensolver
+_PROBES = 32
+
+
+def _explained(verdict: Verdict, reason: str) -> Verdict:
+    return dataclasses.replace(verdict, reason=reason) if verdict.outcome == DISAGREES else verdict
+
+
+def _why_published_fails(study: Study, noise_share: float) -> str:
+    if study.program.model.squares_noise:
+        return "It gives x² the variance 3σ⁴, but a squared sensor reading has 4x²σ² + 2σ⁴, and it ignores the signal."
+    signal = f"{1 - noise_share:.1%}" if noise_share > 0.001 else "over 99.9%"
+    return f"It holds only for a record of pure noise, and here signal makes up {signal} of X'X, averaged over directions."
+
+
+def operator_verdicts(
+    study: Study, theory: Theory, empirical: Empirical, floor: np.ndarray
+) -> dict[str, Verdict]:
+    def compare(variance: jax.Array) -> Verdict:
+        expected = np.asarray(variance)
+        compared = np.isfinite(expected) & (np.maximum(expected, empirical.variance) > floor)
+        name, tolerance = partial(element_name, study.features), study.settings["tolerance"]
+        return judge(expected, empirical.variance, empirical.variance_error, tolerance, name, compared)
+
+    analytic = _explained(
+        compare(theory.variance),
+        "The noise is too large, or the record too short, for an expansion about the mean. Trust the Monte Carlo.",
+    )
+    if theory.published is None or theory.noise_share is None:
+        published = Verdict(NOT_APPLICABLE, reason="It covers only least-squares DMD and quadratic EDMD.")
+    else:
+        published = _explained(
+            compare(theory.published.variance), _why_published_fails(study, float(theory.noise_share))
+        )
+    return {"analytic": analytic, "published": published}
+
+
+def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) -> Verdict:
+    expected, found = (
+        np.diagonal(law.covariance, 0, 1, 2) for law in (spectrum.analytic, spectrum.empirical)
+    )
+    # A pair counts once, and a real eigenvalue has no imaginary part to compare.
+    upper = spectrum.analytic.mean.imag
+    compared = (
+        spectrum.reliable[:, None]
+        & np.stack([upper >= 0, upper > 0], axis=1)
+        & (expected > _EIGENVALUE_FLOOR)
+    )
+    if not compared.any():
+        return Verdict(NOT_APPLICABLE, reason="No eigenvalue both varies and stands clear of the others.")
+    error = variance_error(spectrum.kurtosis, count)
+    verdict = judge(
+        expected, found, error, tolerance, lambda k, part: f"{('Re', 'Im')[part]} λ{k + 1}", compared
+    )
+    if crowded := int(np.sum(~spectrum.reliable)):
+        left_out = f"{crowded} of {len(upper)} are too close together for first order, and were not compared."
+        verdict = dataclasses.replace(verdict, reason=f"{verdict.reason} {left_out}".strip())
+    return verdict
+
+
+def record_warnings(study: Study, theory: Theory) -> list[str]:
+    values, names, warnings = study.record.values, np.array(study.record.channels), []
+    dependent = np.asarray(theory.observed.dependent)
+    # Most channels differ within their first rows, which spares a pass over a long record.
+    suspects = np.flatnonzero((values[:50] == values[0]).all(axis=0))
+    constant = [c for c in suspects if (values[:, c] == values[0, c]).all()]
+    if constant and values.any():
+        warnings.append(f"Constant channels, which carry no dynamics: {listing(names[constant].tolist())}.")
+    if dependent.any() and values.any():
+        seen: dict[bytes, str] = {}
+        for name, column in zip(names.tolist(), values.T, strict=True):
+            if (first := seen.setdefault(column.tobytes(), name)) != name:
+                warnings.append(f"Channel {name!r} duplicates {first!r}.")
+        warnings.append(
+            f"These features are combinations of others: {listing(np.array(study.features)[dependent].tolist())}. "
+            "The operator is the minimum-norm one. Leave out redundant channels, or give a rank."
+        )
+    if theory.published is not None and (silent := np.isinf(theory.published.pinv_variance)).any():
+        warnings.append(
+            f"The published formula divides by the noise of {listing(np.array(study.features)[silent].tolist())}, "
+            "which is nil. Those rows of its variance are infinite, and were not compared."
+        )
+    return warnings
+
+
+def precision_warnings(study: Study, plan: Plan) -> list[str]:
+    """Repeat a few float32 realizations in float64, from the same random numbers."""
+    if study.settings["dtype"] == "float64":
+        return []
+    if not study.program.model.closed_form:
+        return ["float32 covers only least-squares DMD and quadratic EDMD, so this fit ran in float64."]
+    probe = dataclasses.replace(
+        study, devices=(local(study.devices)[0],), keep=_PROBES, chunk=min(study.chunk, _PROBES)
+    )
+
+    def draws(dtype: str) -> list[np.ndarray]:
+        run = chunk_runner(
+            dataclasses.replace(probe, program=dataclasses.replace(probe.program, dtype=dtype)), plan
+        )
+        parts = [run(start, _PROBES)[1] or () for start in range(0, _PROBES, probe.chunk)]
+        return [np.concatenate(part) for part in zip(*parts, strict=True) if part[0] is not None]
+
+    warnings = []
+    for name, narrow, wide in zip(
+        ("elements of K", "eigenvalues"), draws("float32"), draws("float64"), strict=False
+    ):
+        spread = wide.std(axis=0)
+        # The median ignores the odd realization whose ambiguous match fell the other way.
+        resolved = np.median(np.abs(narrow - wide), axis=0) <= 0.05 * spread
+        if blurred := int(np.sum(~resolved & (spread > 0))):
+            warnings.append(
+                f"float32 rounding exceeds 5% of the spread of {blurred} {name}. Use dtype float64."
+            )
+    return warnings

@@ -1,0 +1,108 @@
+"""From streamed moments and raw theory to the estimates that a result holds."""
+
+import numpy as np
+
+from .._engine.graph import Tally, Theory
+from .._engine.moments import Moments
+from .._engine.spectrum import STATISTICS
+from .._results.estimates import (
+    EigenvalueEstimate,
+    Eigenvalues,
+    Eigenvectors,
+    Empirical,
+    VectorEstimate,
+    Vectors,
+)
+from .._results.verdict import variance_error
+from .._theory.spectral import EigenvalueLaw, VectorLaw
+
+
+def _shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """Skewness and kurtosis. A value that never varies gets those of a normal law."""
+    square = moments.second / moments.count
+    varies = square > 1e-150
+    square = np.where(varies, square, 1)
+    return moments.third / moments.count / square**1.5, np.where(
+        varies, moments.fourth / moments.count / square**2, 3
+    )
+
+
+def worst_error(tally: Tally | None, floor: np.ndarray) -> float:
+    """The largest relative standard error among the variances of K."""
+    if tally is None or tally.operator.count < 2:
+        return 1.0
+    moments = tally.operator
+    return float(variance_error(_shape(moments)[1], moments.count)[moments.variance > floor].max(initial=0))
+
+
+def of_operator(theory: Theory, moments: Moments, floor: np.ndarray) -> Empirical:
+    skewness, kurtosis = _shape(moments)
+    offset, varies = (
+        (np.asarray(theory.mean) - theory.observed.operator) + moments.mean,
+        moments.variance > floor,
+    )
+    return Empirical(
+        mean=theory.mean + moments.mean,
+        variance=moments.variance,
+        variance_error=variance_error(kurtosis, moments.count),
+        skewness=skewness,
+        kurtosis=kurtosis,
+        bias=np.where(varies, offset / np.sqrt(np.where(varies, moments.variance, 1)), 0),
+        mean_square_error=moments.variance + offset**2 * moments.count / (moments.count - 1),
+    )
+
+
+def _raw_moments(moments: Moments, row: int, origin: np.ndarray) -> np.ndarray:
+    mean = origin + moments.mean[row]
+    second, third, fourth = (part[row] / moments.count for part in moments[2:])
+    raw = [mean, second + mean**2, third + 3 * mean * second + mean**3]
+    return np.stack([*raw, fourth + 4 * mean * third + 6 * mean**2 * second + mean**4], axis=1)
+
+
+def of_eigenvalues(law: EigenvalueLaw, core: np.ndarray, moments: Moments, dt: float | None) -> Eigenvalues:
+    def estimate(mean: np.ndarray, covariance: np.ndarray, *polar: np.ndarray) -> EigenvalueEstimate:
+        frequency, frequency_variance, damping, damping_variance = polar
+        return EigenvalueEstimate(
+            mean=mean,
+            covariance=covariance,
+            frequency=None if dt is None else frequency / dt,
+            frequency_variance=None if dt is None else frequency_variance / dt**2,
+            damping=damping,
+            damping_variance=damping_variance,
+        )
+
+    mean, variance = (dict(zip(STATISTICS, part, strict=True)) for part in (moments.mean, moments.variance))
+    joint = (mean["product"] - mean["real"] * mean["imaginary"]) * moments.count / (moments.count - 1)
+    empirical = estimate(
+        law.mean + mean["real"] + 1j * mean["imaginary"],
+        np.stack([variance["real"], joint, joint, variance["imaginary"]], axis=1).reshape(-1, 2, 2),
+        law.frequency + mean["frequency"],
+        variance["frequency"],
+        law.damping + mean["damping"],
+        variance["damping"],
+    )
+    observed, (skewness, kurtosis) = np.linalg.eigvals(core).astype(complex), _shape(moments)
+    return Eigenvalues(
+        observed=observed[np.lexsort((-observed.imag, -np.abs(observed)))],
+        analytic=estimate(*map(np.asarray, law[:6])),
+        empirical=empirical,
+        skewness=skewness[:2].T,
+        kurtosis=kurtosis[:2].T,
+        ordered_moments=_raw_moments(moments, STATISTICS.index("ordered"), np.sort(law.mean.real)[::-1]),
+        ambiguous=mean["ambiguous"],
+        reliable=np.asarray(law.reliable),
+        damping_reliable=np.asarray(law.damping_reliable),
+    )
+
+
+def of_eigenvectors(law: VectorLaw, moments: Moments) -> Eigenvectors:
+    centre, expected = np.asarray(law.mean), np.asarray(law.variance)
+    mean, variance = centre + moments.mean[0] + 1j * moments.mean[1], moments.variance.sum(axis=0)
+    right, left = (
+        Vectors(
+            analytic=VectorEstimate(mean=centre[side].T, variance=expected[side].T),
+            empirical=VectorEstimate(mean=mean[side].T, variance=variance[side].T),
+        )
+        for side in range(2)
+    )
+    return Eigenvectors(right=right, left=left)

@@ -1,0 +1,115 @@
+"""What a budget can aim at: its variance as a JAX function of the sensors, and a Monte Carlo of it.
+
+`x` is log(sigma / present sigma). Correlations between channels stay as they are.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from .._data.record import Record
+from .._engine.experiment import experiment
+from .fit import centred, polish, project
+from .identify import Model, deviations, identify, whitening
+from .intervals import frequency_and_damping
+
+QUANTITIES = ("frequency", "damping")
+
+
+def _rescaled(sigma: np.ndarray, factor: Any) -> Any:
+    return sigma * factor if sigma.ndim == 1 else sigma * factor * factor[:, None]
+
+
+class ModeTarget:
+    """The frequency or damping of one pair. The fit weights channels anew for each set of sensors."""
+
+    def __init__(
+        self,
+        record: Record,
+        model: Model,
+        pole: complex,
+        quantity: str,
+        present: np.ndarray,
+        options: dict[str, Any] | None,
+    ) -> None:
+        """The Monte Carlo passes `options` to `identify`. With None it keeps the number of poles."""
+        assert record.dt is not None
+        self.record, self.dt, self.model, self.options = record, record.dt, model, options
+        self.column, self.present = QUANTITIES.index(quantity), present
+        pair = np.abs(model.fit.poles[model.fit.poles.imag != 0] - pole).argmin()
+        point, jacobian = frequency_and_damping(model.fit.poles, self.dt)
+        self.truth, self.gradient = point[pair, self.column], jacobian[pair, self.column]
+        self.pole = model.fit.poles[model.fit.poles.imag != 0][pair]
+
+    def variances(self, x: Array) -> Array:
+        """g'(J'J)⁻¹g, with J the Jacobian of the record whitened for these sensors."""
+        root, information = self.model.whitening.root, jnp.zeros(())
+        x = x + np.log(self.present / self.model.whitening.scale)
+        for piece in self.model.fit.pieces:
+            if root is None:
+                each = np.sum(piece.turns[:, None] * (piece.slope_gram @ piece.turns), axis=2)
+                information += each @ jnp.exp(-2 * x)
+            else:
+                turns = (piece.turns @ root) * jnp.exp(-x) @ np.linalg.inv(root)
+                information += jnp.tensordot(turns, piece.slope_gram @ turns, ((1, 2), (1, 2)))
+        scale = jnp.sqrt(jnp.maximum(jnp.diag(information), 1e-300))
+        balanced = information / scale / scale[:, None] + 1e-13 * jnp.eye(len(scale))
+        return (self.gradient / scale @ jnp.linalg.solve(balanced, self.gradient / scale))[None]
+
+    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> tuple[float, float]:
+        """The half-width that holds `level` of the refitted values, and its relative standard error.
+
+        The fitted record is the truth. A refit that loses the mode counts as infinitely far off.
+        """
+        weights = dataclasses.replace(self.model.whitening, scale=self.present * np.exp(x))
+        sigma = weights.sigma
+        clean = self.model.fitted(self.record.values)
+        clean = np.where(np.isnan(clean), self.record.values, clean)
+        generator, errors = np.random.default_rng(seed), np.full(samples, np.inf)
+        for index in range(samples):
+            poles = self._refit(clean + weights.undo(generator.standard_normal(clean.shape)), sigma)
+            if len(pairs := poles[poles.imag != 0]):
+                nearest = pairs[[np.abs(pairs - self.pole).argmin()]]
+                errors[index] = abs(frequency_and_damping(nearest, self.dt)[0][0, self.column] - self.truth)
+        z = special.ndtri((1 + level) / 2)
+        density = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+        width = np.quantile(errors, level, method="inverted_cdf")
+        return float(width), float(np.sqrt(level * (1 - level) / samples) / (density * z))
+
+    def _refit(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        if self.options is not None:
+            return identify(dataclasses.replace(self.record, values=values), sigma, **self.options).fit.poles
+        weights = whitening(values, sigma)
+        segments = [weights.apply(centred(values[rows])) for rows in self.model.rows]
+        return polish(project(self.model.fit.poles, segments), 8).poles
+
+
+class OperatorTarget:
+    """Elements of K, as `validate` treats them: the record is the truth, and noise is added to it."""
+
+    def __init__(self, record: Record, sigma: np.ndarray, options: dict[str, Any]) -> None:
+        self.record, self.sigma, self.options = record, sigma, options
+        self.present = deviations(sigma)
+        self.size = len(self._run(np.zeros(len(self.present))).operator)
+        self.elements = np.arange(self.size**2)
+
+    def _run(self, x: Any, samples: int = 0, seed: int = 0) -> Any:
+        sigma = _rescaled(self.sigma, jnp.exp(x))
+        return experiment(self.record, sigma, samples=samples, seed=seed, eigenvalues=False, **self.options)
+
+    def variances(self, x: Array) -> Array:
+        return self._run(x).analytic.variance.ravel()[self.elements]
+
+    def bias(self, x: np.ndarray) -> float:
+        """The largest shift of an element's mean, which its variance does not show."""
+        outcome = self._run(x)
+        return float(np.abs(outcome.analytic.mean - outcome.operator).ravel()[self.elements].max())
+
+    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> tuple[float, float]:
+        """The half-width of the widest element, and its relative standard error."""
+        variance = np.ravel(self._run(x, samples, seed).empirical.variance)[self.elements].max()
+        return float(special.ndtri((1 + level) / 2) * np.sqrt(variance)), float((2 * (samples - 1)) ** -0.5)

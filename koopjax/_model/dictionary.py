@@ -1,0 +1,84 @@
+"""Dictionaries: the map ψ from a row of channels to a row of features."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import InputError, suggest
+
+Dictionary = str | Callable[[Array], Array]
+
+
+def _degree(dictionary: str) -> int:
+    found = re.fullmatch(r"polynomial:([1-9][0-9]{0,2})", dictionary)
+    return int(found[1]) if found else 0
+
+
+def check_dictionary(dictionary: Dictionary) -> None:
+    if callable(dictionary):
+        if not isinstance(dictionary, Hashable):
+            raise InputError("The dictionary must be hashable. Wrap it in a plain function.")
+    elif not isinstance(dictionary, str) or not (
+        dictionary in ("identity", "quadratic") or _degree(dictionary)
+    ):
+        hint = suggest(dictionary, ["identity", "quadratic", "polynomial:2", "polynomial:3"])
+        raise InputError(f"Unknown dictionary {dictionary!r}. {hint}")
+
+
+def _monomials(dictionary: str, channels: int) -> list[tuple[int, ...]]:
+    """Each feature as the channels that are multiplied in it."""
+    if degree := _degree(dictionary):
+        powers = (itertools.combinations_with_replacement(range(channels), k) for k in range(degree + 1))
+        return list(itertools.chain.from_iterable(powers))
+    return [
+        (c,) * power for power in ((1, 2) if dictionary == "quadratic" else (1,)) for c in range(channels)
+    ]
+
+
+def count_features(dictionary: Dictionary, channels: int) -> int:
+    if isinstance(dictionary, str):
+        degree = _degree(dictionary)
+        return math.comb(channels + degree, degree) if degree else len(_monomials(dictionary, channels))
+    wanted = f"It must be a JAX function from one row, of shape ({channels},), to a real 1-D array."
+    try:
+        row = jax.eval_shape(dictionary, jax.ShapeDtypeStruct((channels,), jnp.float64))
+    except Exception as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise InputError(f"The dictionary cannot be traced: {cause} {wanted}") from error
+    if getattr(row, "ndim", 0) != 1 or row.size == 0 or not jnp.issubdtype(row.dtype, jnp.floating):
+        raise InputError(f"The dictionary returned {row}. {wanted}")
+    return int(row.size)
+
+
+def lift(dictionary: Dictionary, values: Array) -> Array:
+    """The features of each row of `values`."""
+    if callable(dictionary):
+        return jax.vmap(dictionary)(values).astype(values.dtype)
+    if dictionary == "identity":
+        return values
+    if dictionary == "quadratic":
+        return jnp.concatenate([values, values**2], axis=1)
+    # Short monomials are filled up with a column of ones, so that all have the same length.
+    channels, degree = values.shape[1], _degree(dictionary)
+    padded = jnp.pad(values, ((0, 0), (0, 1)), constant_values=1)
+    factors = jnp.array(
+        [term + (channels,) * (degree - len(term)) for term in _monomials(dictionary, channels)]
+    )
+    return math.prod((padded[:, factors[:, k]] for k in range(1, degree)), start=padded[:, factors[:, 0]])
+
+
+def feature_names(dictionary: Dictionary, channels: Sequence[str], delays: int = 1) -> tuple[str, ...]:
+    if callable(dictionary):
+        names = [f"psi{k}" for k in range(count_features(dictionary, len(channels)))]
+    else:
+        names = [
+            "*".join(channels[c] + (f"^{k}" if k > 1 else "") for c, k in Counter(term).items()) or "1"
+            for term in _monomials(dictionary, len(channels))
+        ]
+    return tuple(name + (f"[t+{lag}]" if lag else "") for lag in range(delays) for name in names)

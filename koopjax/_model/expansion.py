@@ -1,0 +1,96 @@
+"""DMD and quadratic EDMD, written about the expected Gram matrix.
+
+With feature noise η (zero mean), every realization solves the well-conditioned problem
+
+    A = signal + η_x · into_x      B = residual + η_y − η_x · through      D = A⁺B
+
+and K = K̄ + left · D · right. This is exact. The samplers and the closed-form theory all start here.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import noise
+from .basis import Frame, solve_positive, whiten
+from .dictionary import lift
+from .model import Model
+from .snapshots import Snapshots, remove_trend, scatter
+
+
+class Expansion(NamedTuple):
+    frame: Frame
+    signal: Array  # pairs × p: the expected X, whitened
+    residual: Array  # pairs × p: the expected Y − X K̄
+    into_x: Array
+    through: Array
+    gram: Array  # the expected A'A, which is the identity up to rounding
+    noise_gram: Array  # the part of it that noise supplies
+    padding: Array
+    root: Array  # of the Gaussian noise that is drawn
+    offsets: Array  # the record less its mean
+    weights: Array  # Cov(η) on row t is Σ_l weights[t, l] · parts[l]
+    parts: Array
+
+
+def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
+    values = remove_trend(data.values, data.trend)
+    features = lift(model.dictionary, values)
+    pairs, (rows, n), identity = len(data.first), values.shape, jnp.eye(features.shape[1])
+    centre = values.mean(axis=0)
+    if model.squares_noise:
+        # The noise on x² is 2·centre times that on x, plus a small rest. Keeping only the rest in η,
+        # and the large part in `right`, stops it from cancelling later.
+        shift = jnp.zeros_like(identity).at[:n, n:].set(jnp.diag(2 * centre))
+        features = features.at[:, n:].add(jnp.diag(noise.covariance(sigma)))
+        weights, parts = noise.squared_noise_terms(values - centre, sigma)
+        root = noise.root(sigma)
+        total = jnp.tensordot(weights[data.first].sum(axis=0), parts, 1)
+        noise_rows = noise.root(lax.stop_gradient(total)) @ (identity + shift)
+    else:
+        shift, sigma = jnp.zeros_like(identity), noise.feature_sigma(model.dictionary, sigma)
+        weights, parts = jnp.ones((rows, 1)), noise.covariance(sigma)[None]
+        root = noise.root(sigma)
+        total, noise_rows = pairs * parts[0], pairs**0.5 * noise.as_matrix(root)
+
+    x, y = features[data.first], features[data.first + 1]
+    basis = whiten(jnp.concatenate([x, noise_rows]))
+    right = identity + shift
+    signal, into_x = x @ basis.forward, right @ basis.forward
+    noise_gram = into_x.T @ total @ into_x
+    gram = signal.T @ signal + noise_gram + basis.padding
+    target = y - y @ shift if model.squares_noise else y
+    both = jnp.concatenate([signal.T @ target, signal.T @ (y @ basis.forward)], axis=1)
+    fitted, core = jnp.split(solve_positive(gram, both), 2, axis=1)
+    frame = Frame(basis.forward @ fitted @ right, basis.forward, right, core, into_x, basis.backward)
+    residual, through = target - signal @ fitted, into_x @ fitted
+    return Expansion(
+        frame,
+        signal,
+        residual,
+        into_x,
+        through,
+        gram,
+        noise_gram,
+        basis.padding,
+        root,
+        values - centre,
+        weights,
+        parts,
+    )
+
+
+def sample_coefficients(expansion: Expansion, data: Snapshots) -> Array:
+    """Rows × 3p: what multiplies each sample's noise in A'B, to first order.
+
+    These are the signal of the pair that the sample starts, the signal of the pair that it ends, and
+    the residual of the pair that it starts.
+    """
+    rows = len(data.values)
+    places = (
+        (expansion.signal, data.first),
+        (expansion.signal, data.first + 1),
+        (expansion.residual, data.first),
+    )
+    return jnp.concatenate([scatter(part, at, rows) for part, at in places], axis=1)

@@ -1,0 +1,33 @@
+"""The operator of the record as it was given."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .basis import whiten
+from .dictionary import lift
+from .model import Model
+from .pipeline import assemble, fit, noise_shape
+from .snapshots import Snapshots, remove_trend
+
+
+class Observed(NamedTuple):
+    operator: Array
+    core: Array  # a well-conditioned matrix with the same eigenvalues
+    dependent: Array  # the features that are combinations of earlier ones
+
+
+def observe(model: Model, data: Snapshots, sigma: Array) -> Observed:
+    if not model.closed_form:
+        pipeline = assemble(model, data, sigma, noisy=False)
+        core = fit(model, pipeline, jnp.zeros(noise_shape(model, pipeline)))
+        return Observed(pipeline.left @ core @ pipeline.back, core, jnp.diag(pipeline.padding) > 0)
+    features = lift(model.dictionary, remove_trend(data.values, data.trend))
+    x, y = features[data.first], features[data.first + 1]
+    basis = whiten(x)
+    signal = x @ basis.forward
+    # The whitened columns are orthonormal only to cond·eps; one refinement squares that error.
+    fitted = signal.T @ y
+    fitted += signal.T @ (y - signal @ fitted)
+    return Observed(basis.forward @ fitted, fitted @ basis.forward, ~basis.kept)

@@ -1,0 +1,64 @@
+"""Which rows of a record form snapshot pairs, and which trend is taken out of it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._errors import InputError
+from .model import TREND_TERMS, Model
+
+_MAX_TREND_COLUMNS = 256
+
+
+class Snapshots(NamedTuple):
+    values: Array  # rows × channels
+    first: Array  # the first row of each snapshot in X; its partner in Y starts one row later
+    last: Array  # the rows that start no pair
+    trend: Array  # rows × terms, orthonormal
+
+
+def _trend_basis(bounds: np.ndarray, terms: int) -> np.ndarray:
+    segments = len(bounds) - 1
+    if terms and (terms * segments > _MAX_TREND_COLUMNS or 4 * terms * segments > bounds[-1]):
+        raise InputError(
+            f"detrend fits each segment apart, and {segments} segments in {bounds[-1]} rows are too many. "
+            "Leave detrend out, or choose a window with fewer gaps."
+        )
+    basis = np.zeros((bounds[-1], terms * segments))
+    for k in range(segments if terms else 0):
+        ramp = np.linspace(-1, 1, bounds[k + 1] - bounds[k])
+        block = np.linalg.qr(np.vander(ramp, terms, increasing=True)).Q
+        basis[bounds[k] : bounds[k + 1], k * terms : k * terms + block.shape[1]] = block
+    return basis
+
+
+def pair_rows(rows: int, starts: Sequence[int], delays: int) -> np.ndarray:
+    """Whether each row is followed, within its segment, by the rows that a pair needs."""
+    lengths = np.diff([*starts, rows])
+    return np.arange(rows) + delays < np.repeat(np.cumsum(lengths), lengths)
+
+
+def snapshots(model: Model, values: ArrayLike, starts: Sequence[int]) -> Snapshots:
+    rows = np.shape(values)[0]
+    paired = pair_rows(rows, starts, model.delays)
+    trend = _trend_basis(np.array([*starts, rows]), TREND_TERMS[model.detrend])
+    parts = values, np.flatnonzero(paired), np.flatnonzero(~paired), trend
+    return Snapshots(*parts)  # type: ignore[arg-type]
+
+
+def remove_trend(series: Array, trend: Array) -> Array:
+    return series - trend @ (trend.T @ series) if trend.shape[1] else series
+
+
+def embed(features: Array, first: Array, delays: int) -> Array:
+    """One row a snapshot: `delays` successive rows of features side by side, oldest first."""
+    return features[first[:, None] + jnp.arange(delays)].reshape(len(first), -1)
+
+
+def scatter(pairs: Array, at: Array, rows: int) -> Array:
+    """Values that belong to pairs, laid out along the record, with zeros on the other rows."""
+    return jnp.zeros((rows, *pairs.shape[1:]), pairs.dtype).at[at].set(pairs, unique_indices=True)
