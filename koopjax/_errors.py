@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Input that koopjax cannot use. The message gives the cause and the remedy."""
 
 
+class RunError(RuntimeError):
+    """A run that the machine could not finish, through no fault of the input."""
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
     """A sentence that names the closest known word, or all of them."""
     words = list(known)

@@ -1,5 +1,6 @@
 """Where realizations run, and how much memory they may take."""
 
+import hashlib
 import os
 import re
 from collections.abc import Callable
@@ -91,3 +92,13 @@ def from_leader(produce: Callable[[], bytes]) -> bytes:
     if message.startswith(b"-"):
         raise InputError(message[1:].decode())
     return message[1:]
+
+
+def all_agree(mine: bytes) -> bool:
+    """Whether every process has these bytes. All get the same answer."""
+    if jax.process_count() == 1:
+        return True
+    from jax.experimental.multihost_utils import process_allgather
+
+    digests = process_allgather(np.frombuffer(hashlib.sha256(mine).digest(), np.uint8))
+    return bool((digests == digests[0]).all())

@@ -3,18 +3,18 @@
 import json
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from .._errors import InputError
+from .._errors import InputError, RunError
 from .._results import checkpoint
 from .._results.checkpoint import State
 from .._results.files import write_files
-from .._results.folder import REPLACE, check_results, claim
-from .devices import from_leader
+from .._results.folder import REPLACE, FolderHoldsMore, check_results, claim
+from .devices import all_agree, from_leader
 from .study import Options
 
 _SECONDS_BETWEEN_SAVES = 3.0
@@ -51,34 +51,45 @@ def _stored(folder: Path, identity: dict[str, Any]) -> bytes:
         raise InputError(f"Cannot read {folder / checkpoint.NAME}: {error.strerror}. {REPLACE}") from error
 
 
+def _resumed(content: bytes, folder: Path, identity: dict[str, Any], samples: int) -> list[State]:
+    states = checkpoint.unpack(content, folder, identity)
+    if (most := max(state.done for state in states)) > samples:
+        raise FolderHoldsMore(
+            f"{folder} already holds {most:,} realizations, more than the {samples:,} asked for. "
+            f"Ask for at least that many. {REPLACE}",
+            samples,
+        )
+    return states
+
+
 @contextmanager
 def open_journal(options: Options, identity: dict[str, Any], levels: int, samples: int) -> Iterator[Journal]:
     """Resume from the checkpoint, if there is one, and save on the way out, also when interrupted."""
     folder = None if options.checkpoint is None else Path(options.checkpoint)
     mine = json.dumps([identity, samples, options.precision, options.memory, folder is None]).encode()
-    if from_leader(lambda: mine) != mine:
+    if not all_agree(mine):
         raise InputError(
             "The processes were given different records or options. Run the same command on all."
         )
     states = [State()] * levels
     with ExitStack() as stack:
         if folder is not None:
+            # Even with `overwrite`, this study's own checkpoint is used: a requeued job must not start again.
+            excused = (InputError,) if options.overwrite else ()
 
             def take_over() -> bytes:
                 stack.enter_context(claim(folder))
-                return b"" if options.overwrite else _stored(folder, identity)
+                with suppress(*excused):
+                    return _stored(folder, identity)
+                return b""
 
             if content := from_leader(take_over):
-                states = checkpoint.unpack(content, folder, identity)
-            if (most := max(state.done for state in states)) > samples:
-                raise InputError(
-                    f"{folder} already holds {most:,} realizations, more than the {samples:,} asked for. "
-                    f"Ask for at least that many. {REPLACE}"
-                )
+                with suppress(*excused):
+                    states = _resumed(content, folder, identity, samples)
         journal = Journal(states, identity, folder if jax.process_index() == 0 else None)
         try:
             yield journal
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, RunError):
             journal.save()
             raise
         journal.save()

@@ -75,7 +75,7 @@ def validate(
         device: "cpu", "gpu", or "auto" for JAX's default. All devices of that kind are used.
         memory: The budget, in bytes or as "2GB". The default is half of the device's memory.
         checkpoint: A folder in which to save the state every few seconds, and to resume from.
-        overwrite: Start afresh, whatever that folder holds.
+        overwrite: Replace what that folder holds, unless it is this study's own checkpoint.
         progress: Called with (realizations done, realizations in all).
 
     >>> import numpy as np, koopjax

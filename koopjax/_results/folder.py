@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,19 @@ from .._errors import InputError
 from .codec import plain
 
 # These change how much is drawn, or where, but not which study it is.
-_FREE_SETTINGS = frozenset({"samples", "precision", "tolerance", "eigensolver", "device", "memory"})
+_FREE_SETTINGS = frozenset(
+    {"samples", "precision", "tolerance", "eigensolver", "device", "memory", "reading", "min_damping"}
+)
 
 REPLACE = "Choose another folder, or replace what is there with --overwrite (overwrite=True in Python)."
+
+
+class FolderHoldsMore(InputError):
+    """The folder holds a longer run of this study than the one asked for."""
+
+    def __init__(self, message: str, samples: int = 0) -> None:
+        super().__init__(message)
+        self.samples = samples
 
 
 @contextmanager
@@ -21,6 +31,7 @@ def claim(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     try:
+        created = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder.resolve() / ".lock", blocking=False, is_singleton=True)
         lock.acquire()
@@ -35,6 +46,12 @@ def claim(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        # A run that was refused leaves no empty folder behind.
+        with suppress(OSError):
+            if created and [path.name for path in folder.iterdir()] == [".lock"]:
+                (folder / ".lock").unlink()
+                for path in created:
+                    path.rmdir()
         lock.release()
 
 

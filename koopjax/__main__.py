@@ -1,0 +1,6 @@
+"""`python -m koopjax`."""
+
+from ._cli.main import run
+
+if __name__ == "__main__":
+    run()

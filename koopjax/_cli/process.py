@@ -1,0 +1,89 @@
+"""Settings of the whole process, which only the command line may change: cache, hosts and signals."""
+
+import os
+import signal
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from .._errors import InputError, check_whole
+
+_HEARTBEAT_SECONDS = 30
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the run to end. `args[0]` is its number."""
+
+
+def stop_on_signals() -> None:
+    numbers = signal.SIGINT, signal.SIGTERM
+
+    def stop(number: int, _: FrameType | None) -> None:
+        # A second signal ends the process at once; writes are atomic, so that loses nothing saved.
+        for each in numbers:
+            signal.signal(each, signal.SIG_DFL)
+        raise Stopped(number)
+
+    for number in numbers:
+        signal.signal(number, stop)
+
+
+def use_compilation_cache() -> None:
+    """Call before JAX is imported. JAX runs what it finds there, so the folder must be the user's alone."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "koopjax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+        except (OSError, RuntimeError):
+            return
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def hosts_wanted(
+    coordinator: str | None = None, processes: Any = None, process_id: Any = None
+) -> dict | None:
+    """The arguments of `jax.distributed.initialize`, or None for a single process."""
+    given = coordinator, processes, process_id
+    if processes == 1:
+        return None
+    # A batch script has SLURM_NTASKS too, but only the tasks of `srun` have a step.
+    if "SLURM_STEP_NODELIST" in os.environ and given[1:] == (None, None):
+        several = os.environ.get("SLURM_NTASKS", "1") != "1"
+        return {"coordinator_address": coordinator} if several else None
+    if given == (None, None, None):
+        return None
+    if coordinator is None or None in given:
+        raise InputError("Several processes need all of --coordinator, --processes and --process-id.")
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise InputError(f"--coordinator must be HOST:PORT, such as node1:7733, not {coordinator!r}.")
+    processes = check_whole("--processes", processes, 1, 10**6)
+    return {
+        "coordinator_address": coordinator,
+        # JAX would listen on every interface.
+        "coordinator_bind_address": coordinator,
+        "num_processes": processes,
+        "process_id": check_whole("--process-id", process_id, 0, processes - 1),
+        "cluster_detection_method": "deactivate",
+    }
+
+
+def join_hosts(arguments: dict[str, Any]) -> bool:
+    """Connect to the other processes. True for the one that prints and writes."""
+    import jax
+
+    # That service takes SIGTERM for itself.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(**arguments, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
+    return jax.process_index() == 0
+
+
+def leave_hosts() -> None:
+    import jax
+
+    jax.distributed.shutdown()
