@@ -1,0 +1,1 @@
+"""One function a figure. Each takes a result and returns a matplotlib Figure."""

@@ -1,0 +1,54 @@
+"""What a figure needs of a result, and the remedy when that is missing."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..._errors import InputError, check_whole, suggest
+from ..._results.base import Result
+from ..._results.comparison import Comparison
+from ..._results.estimates import Eigenvalues
+from ..._results.validation import Validation
+
+MOST_PANELS = 16
+
+
+class NothingToDraw(InputError):
+    """The result is of the right kind but lacks what one figure shows. The report says so and goes on."""
+
+
+def expect(result: Any, kind: type[Result]) -> None:
+    if not isinstance(result, kind):
+        source = "validate, sweep, modes or budget" if kind is Result else kind.kind
+        found = f"that of {result.kind}" if isinstance(result, Result) else f"a {type(result).__name__}"
+        raise InputError(
+            f"This needs the result of koopjax.{source}, not {found}. Run that, or read a saved run with "
+            "koopjax.load."
+        )
+
+
+def spectrum(result: Comparison) -> Eigenvalues:
+    if result.eigenvalues is None:
+        raise NothingToDraw("Eigenvalues were switched off in this run. Run it again with eigenvalues=True.")
+    return result.eigenvalues
+
+
+def draws(result: Validation) -> None:
+    if len(result.draws) < 2:
+        raise NothingToDraw("This run kept no realizations. Run it again with more memory or fewer features.")
+
+
+def position(name: str, given: Any, known: tuple[str, ...]) -> int:
+    """The index of something given by its name or by its index."""
+    if not isinstance(given, str):
+        return check_whole(f"The index of a {name}", given, -len(known), len(known) - 1) % len(known)
+    if given not in known:
+        raise InputError(f"There is no {name} {given!r}. {suggest(given, known)}")
+    return known.index(given)
+
+
+def several(name: str, given: Any) -> list[Any]:
+    """A user's choice of panels, as a list."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not 1 <= len(items) <= MOST_PANELS:
+        raise InputError(f"A figure shows 1 to {MOST_PANELS} {name}, not {len(items)}. Draw them in parts.")
+    return items

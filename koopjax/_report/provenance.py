@@ -1,0 +1,101 @@
+"""What was read, what was left out, and how the run was set up."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._results.base import Result
+from .._results.comparison import Comparison
+from .._results.modes import Modes
+from .._results.sweep import Sweep
+from .._results.validation import Validation
+from .figures.record import deviations
+from .tables import Table, numbers
+
+_LONGEST_SETTING = 600
+_MOST_SEGMENTS = 50
+
+
+def subtitle(result: Result) -> str:
+    if isinstance(result, Comparison):
+        return result._title()
+    record = result.record
+    size = f"{len(record.values):,} rows × {len(record.channels)} channels"
+    return f"{record.source}: {size}" if record.source else size
+
+
+def _setting(value: Any) -> str:
+    text = (
+        value
+        if isinstance(value, str)
+        else "not set"
+        if value is None
+        else json.dumps(value, ensure_ascii=False)
+    )
+    return text if len(text) <= _LONGEST_SETTING else f"{text[:_LONGEST_SETTING]}… (all in summary.json)"
+
+
+def _pairs(heading: str, entries: dict[str, str]) -> Table:
+    return Table(heading, "", {"name": list(entries), "value": list(entries.values())})
+
+
+def _reading(result: Result) -> list[Table]:
+    record = result.record
+    unit = "samples" if record.dt is None else "s"
+    facts = {
+        "source": record.source or "an array",
+        "rows": f"{len(record.values):,}",
+        "rate": "unknown, so time is in samples" if record.dt is None else f"{1 / record.dt:.6g} Hz",
+        "span": f"{record.time[0]:.10g} to {record.time[-1]:.10g} {unit}",
+        "segments": f"{len(record.starts):,}",
+    } | ({"reference angle": record.reference} if record.reference else {})
+    channels: dict[str, Sequence[str]] = {"channel": [f"#{k} {c}" for k, c in enumerate(record.channels, 1)]}
+    if any(record.units):
+        channels["unit"] = record.units
+    if (sigma := deviations(result)) is not None:
+        channels["sigma"] = numbers(sigma)
+    if isinstance(result, Modes):
+        channels["residual ÷ sigma"] = numbers(result.misfit)
+    correlated = isinstance(result, Validation) and result.sigma.ndim == 2
+    note = (
+        "The noise is correlated between channels; these are the roots of its diagonal." if correlated else ""
+    )
+    found = [_pairs("Record", facts), Table("Channels", note, channels)]
+    if record.dropped:
+        dropped: dict[str, Sequence[str]] = {
+            "column": [*record.dropped],
+            "reason": [*record.dropped.values()],
+        }
+        found.append(Table("Columns left out", "", dropped))
+    if len(record.starts) > 1:
+        edges = np.array([*record.starts, len(record.values)])[: _MOST_SEGMENTS + 1]
+        segments: dict[str, Sequence[str]] = {
+            f"from ({unit})": numbers(record.time[edges[:-1]], 10),
+            f"to ({unit})": numbers(record.time[edges[1:] - 1], 10),
+            "rows": [f"{rows:,}" for rows in np.diff(edges)],
+        }
+        more = f" The first {_MOST_SEGMENTS} are listed." if len(record.starts) > _MOST_SEGMENTS else ""
+        found.append(Table("Segments", f"No snapshot pair spans two of them.{more}", segments))
+    return found
+
+
+def _run(result: Result) -> dict[str, str]:
+    facts = {}
+    if isinstance(result, Validation | Sweep):
+        samplers = result.sampler if isinstance(result, Sweep) else [result.sampler]
+        counts = sorted({np.min(result.samples), np.max(result.samples)})
+        facts["realizations"] = " to ".join(f"{count:,}" for count in counts)
+        facts["not finite"] = f"{np.sum(result.failed):,}"
+        facts |= {"sampler": " and ".join(sorted(set(samplers))), "analytic theory": result.theory}
+    if isinstance(result, Validation) and result.eigensolver:
+        facts["eigensolver"] = result.eigensolver
+    if isinstance(result, Modes):
+        facts |= {"delays": str(result.delays), "rank": str(result.rank)}
+    return facts | {"device": result.device, **result.versions, "SHA-256 of the record": result.input_hash}
+
+
+def provenance(result: Result) -> list[Table]:
+    settings = {name: _setting(value) for name, value in result.settings.items()}
+    return [*_reading(result), _pairs("Settings", settings), _pairs("Run", _run(result))]

@@ -1,0 +1,96 @@
+"""One self-contained page, and its figures as files."""
+
+import base64
+import io
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from .._errors import check_choice
+from .._results.base import Result
+from .._results.files import Content, write_files
+from .._text import printable
+from .figures.needs import NothingToDraw, expect
+from .findings import TONES, findings
+from .gallery import NAMES, gallery
+from .provenance import provenance, subtitle
+from .tables import tables
+
+FORMATS = ("png", "pdf", "svg")
+_DPI = 200
+# Without dates, a redrawn figure differs only if its content does.
+_METADATA: dict[str, Any] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_HEADINGS = {
+    "validate": "How far to trust the Koopman operator",
+    "sweep": "The Koopman operator as noise grows",
+    "modes": "Oscillation modes",
+    "budget": "Sensor budget",
+}
+
+
+def _render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
+    # Laying out costs more than drawing, and `savefig` would repeat it for every format.
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    rendered = {}
+    for kind in formats:
+        stream = io.BytesIO()
+        figure.savefig(stream, format=kind, dpi=_DPI, metadata=_METADATA[kind])
+        rendered[kind] = stream.getvalue()
+    return rendered
+
+
+def _page(result: Result, pictures: list[dict[str, Any]], missing: dict[str, list[str]]) -> bytes:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["text"] = printable
+    template = environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
+    record = result.record
+    return template.render(
+        heading=_HEADINGS[result.kind],
+        subtitle=subtitle(result),
+        findings=findings(result),
+        warnings=list(dict.fromkeys((*record.warnings, *result.warnings))),
+        notes=list(dict.fromkeys((*record.notes, *result.notes))),
+        pictures=pictures,
+        missing=missing,
+        tables=tables(result),
+        provenance=provenance(result),
+        tones=TONES,
+    ).encode()
+
+
+def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequence[str] = ("png",)) -> None:
+    """Write `report.html`, which works offline and by itself, and `figures/NAME.png` into a folder.
+
+    `formats` may add "pdf" and "svg". Figures that an earlier report left there, and that this one does
+    not rewrite, are removed; other files are left alone.
+    """
+    expect(result, Result)
+    asked = formats.split(",") if isinstance(formats, str) else formats
+    formats = list(dict.fromkeys(["png", *(check_choice("figure format", kind, FORMATS) for kind in asked)]))
+    contents: dict[str, Content] = {}
+    pictures, missing = [], dict[str, list[str]]()
+    for entry in gallery(result):
+        try:
+            figure = entry.draw(result)
+        except NothingToDraw as reason:
+            missing.setdefault(str(reason), []).append(entry.heading)
+            continue
+        rendered = _render(figure, formats)
+        contents |= {f"figures/{entry.name}.{kind}": data for kind, data in rendered.items()}
+        data = base64.b64encode(rendered["png"]).decode()
+        pictures.append({**entry._asdict(), "data": data, "width": round(125 * figure.get_figwidth())})
+    contents["report.html"] = _page(result, pictures, missing)
+    write_files(Path(folder), contents)
+    for stale in {f"figures/{name}.{kind}" for name in NAMES for kind in FORMATS} - contents.keys():
+        with suppress(OSError):
+            Path(folder, stale).unlink()

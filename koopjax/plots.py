@@ -1,0 +1,40 @@
+"""Figures of a result, and the report that holds them.
+
+Each function takes a result and returns a `matplotlib.figure.Figure`. None uses pyplot or changes
+matplotlib's settings. A result that lacks what a figure shows raises `InputError`, with the remedy.
+
+    validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
+                eigenvectors, convergence
+    sweep       sweep, sweep_modes
+    modes       damping, shapes
+    budget      budget
+    any         record, and `report`, which writes the page and all of its figures to a folder
+"""
+
+from ._report.figures.budget import budget
+from ._report.figures.densities import densities
+from ._report.figures.eigenvalues import eigenvalues
+from ._report.figures.laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
+from ._report.figures.modes import damping, shapes
+from ._report.figures.record import record
+from ._report.figures.sweep import sweep, sweep_modes
+from ._report.figures.variances import agreement, convergence, variances
+from ._report.write import write_report as report
+
+__all__ = [
+    "agreement",
+    "budget",
+    "convergence",
+    "damping",
+    "densities",
+    "eigenvalue_densities",
+    "eigenvalue_moments",
+    "eigenvalues",
+    "eigenvectors",
+    "record",
+    "report",
+    "shapes",
+    "sweep",
+    "sweep_modes",
+    "variances",
+]
