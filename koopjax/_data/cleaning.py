@@ -84,6 +84,27 @@ def _stacked(columns: list[Column]) -> np.ndarray:
     return values
 
 
+def _without_other_clocks(columns: list[Column], clock: Column, log: Log) -> list[Column]:
+    """Some exports give each channel a time column of its own."""
+    if not clock.name or not clock.is_numeric:
+        return columns
+    others = [c for c in columns if c.is_numeric and kinds.words(c.name) == kinds.words(clock.name)]
+    copies = [c for c in others if np.array_equal(c.data, clock.data, equal_nan=True)]
+    if copies and len(copies) < len(columns):
+        log.notes.append(f"Left out {listing((c.name for c in copies), 3)}, the same as the time column.")
+        columns = [column for column in columns if column not in copies]
+    if apart := [
+        c.name
+        for c in others
+        if c not in copies and kinds.names_time(c.name, c.unit) and c.unit == clock.unit
+    ]:
+        log.warnings.append(
+            f"The stamps of {listing(apart, 3)} differ from those of {clock.name!r}, which were used for "
+            "every channel. Check that each row is one instant."
+        )
+    return columns
+
+
 def _timeline(
     table: Table, time: Any, unit: str | None, dt: float | None, window: Window | None, log: Log
 ) -> tuple[timeline.Timeline, list[Column]]:
@@ -104,6 +125,7 @@ def _timeline(
                 f"{listing(named)} could not be read as advancing time, so gaps cannot be seen."
             )
         return timeline.from_rows(table, dt, window, log), columns
+    columns = _without_other_clocks(columns, stamps.columns[0], log)
     line = timeline.from_stamps(stamps.seconds, columns, dt, window, log)
     if table.dt and line.dt and not dt and abs(table.dt / line.dt - 1) > 1e-3:
         log.warnings.append(
@@ -147,6 +169,7 @@ def clean(
     angles.unwrap(needed, opens, log)
     if base:
         angles.refer(kept, base, opens, log)
+    screening.warn_if_frozen(kept, line.time[rows], log)
     spare = screening.redundant(kept)
     if channels is None:
         kept = _drop(kept, spare, log)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .formats.cells import kind_of
+from .formats.cells import kind_of, respelled
 from .table import Column, Log
 
 DAY = 86400.0
@@ -27,6 +27,9 @@ class Moments(NamedTuple):
 
 
 def holds_stamps(column: Column) -> bool:
+    if column.is_numeric:
+        first = column.data[:20]
+        return bool(first.min() > 1.9e13) and all(kind_of(f"{value:.0f}") == "stamp" for value in first // 1)
     if column.data.dtype.kind != "O":
         return column.data.dtype.kind in "Mm"
     found = [kind_of(cell) for cell in column.data[:: len(column.data) // 50 | 1]]
@@ -103,7 +106,7 @@ def _from_text(cells: np.ndarray, log: Log) -> Moments:
             pass
     dates, seconds, cycle = [], np.full(len(cells), np.nan), DAY
     for index, cell in enumerate(cells):
-        cell = re.sub(r"^(\d{8})T(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", cell) if cell[8:9] == "T" else cell
+        cell = respelled(cell)
         if clock := _CLOCK.search(cell):
             seconds[index] = _seconds(clock)
             cycle = 3600.0 if clock[3] is None and clock[4] else cycle
@@ -117,7 +120,12 @@ def _from_text(cells: np.ndarray, log: Log) -> Moments:
 
 
 def moments(column: Column, log: Log) -> Moments:
-    found = _from_text(column.data, log) if column.data.dtype.kind == "O" else _from_numpy(column.data)
+    data = column.data
+    if column.is_numeric:  # 20240304235950.033
+        data = np.array([f"{value:.3f}".removesuffix(".000") for value in data], dtype=object)
+    found = _from_text(data, log) if data.dtype.kind == "O" else _from_numpy(data)
+    if found.days is not None and 0 < (found.days == 0).mean() < 0.5 and not (found.days == 1).any():
+        found.days[found.days == 0] = np.nan  # a clock that is not set shows 1970
     if found.days is not None and found.seconds is not None and not (found.seconds > 0).any():
         return found._replace(seconds=None)
     return found

@@ -145,6 +145,10 @@ def fit_grid(time: np.ndarray) -> Grid | None:
         _about_means(time - time[0], starts),
     )
     dt = float(np.sum(row * offset) / np.sum(row * row))
+    ticks = np.flatnonzero(~repeats) + 1
+    if is_coarse and len(starts) == 1 and 2 <= len(ticks) < 30:
+        # The first and last stamps are partly filled, which biases a fit to so few.
+        dt = float((time[ticks[-1]] - time[ticks[0]]) / (ticks[-1] - ticks[0]))
     if not dt > 0:
         return None
     scatter = float(np.ptp(offset - dt * row))

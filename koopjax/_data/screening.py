@@ -6,7 +6,7 @@ from .._text import listing
 from . import kinds
 from .table import Column, Log, counted
 
-_FILLERS = (-999999.0, -99999.0, -9999.9, -9999.0, -999.9, -999.0, 9999.0, 99999.0, 999999.0)
+_FILLERS = (-999999.0, -99999.0, -32768.0, -9999.9, -9999.0, -999.9, -999.0, 9999.0, 99999.0, 999999.0)
 _PROBE = 2000  # rows that settle most questions, so that long records are not scanned for each
 
 
@@ -123,6 +123,21 @@ def redundant(columns: list[Column]) -> dict[str, str]:
         else:
             alike.append(column)
     return reasons
+
+
+def warn_if_frozen(columns: list[Column], time: np.ndarray, log: Log) -> None:
+    """Some concentrators fill a dropout with the last frame. A simulation may rest at either end."""
+    still = np.flatnonzero(np.diff(columns[0].data) == 0)
+    for column in columns[1:]:
+        still = still[column.data[still] == column.data[still + 1]]
+    runs = np.split(still, np.flatnonzero(np.diff(still) > 1) + 1) if len(still) < len(time) / 2 else []
+    # Where rounding makes rows repeat by chance, most runs are short.
+    long = [run for run in runs if len(run) >= 4 and run[0] > 0 and run[-1] < len(time) - 2]
+    if long and 2 * len(long) >= len(runs):
+        log.warnings.append(
+            f"Every channel stands still for {counted(sum(map(len, long)), 'row')}, first at time "
+            f"{time[long[0][0]]:.6g}, and was kept so. If that is a dropout, avoid it with --window."
+        )
 
 
 def too_sparse(columns: list[Column], linked: np.ndarray) -> dict[str, str]:

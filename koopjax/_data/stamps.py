@@ -1,5 +1,6 @@
 """Which columns hold the time, and in what unit."""
 
+import dataclasses
 import re
 from typing import Any, NamedTuple
 
@@ -146,6 +147,16 @@ def _named(table: Table, time: Any) -> list[Column]:
     return found
 
 
+def _without_unset(column: Column) -> Column:
+    """Among epoch values, a 0 is a clock that was not set."""
+    unset = column.data == 0
+    if 0 < unset.mean() < 0.5:
+        rest = dataclasses.replace(column, data=np.where(unset, np.nan, column.data))
+        if len(_known(rest)) > 1 and is_epoch(_known(rest)):
+            return rest
+    return column
+
+
 def find_stamps(table: Table, time: Any, unit: str | None, log: Log) -> Stamps | None:
     """The time of each row in seconds. Dates and epochs count from the earliest row."""
     if isinstance(time, str) and time.casefold() == "none":
@@ -167,8 +178,18 @@ def find_stamps(table: Table, time: Any, unit: str | None, log: Log) -> Stamps |
     column = given[0] if given else _by_name(whole) or _by_name(columns) or _by_values(columns)
     if column is None or not column.is_numeric or len(_known(column)) < 2:
         return None
+    if (
+        not given
+        and column.name
+        and not kinds.names_time(column.name, column.unit)
+        and not is_epoch(_known(column))
+    ):
+        log.warnings.append(
+            f"{column.name!r} was taken for time as it rises evenly. If it is a signal, give --time none."
+        )
+    source, column = column, _without_unset(column)
     scale = seconds_per_unit(column, unit, log)
     is_absolute = is_epoch(_known(column)) or scale == dates.DAY
     data = column.data - _known(column).min() if is_absolute else column.data
-    stamps = _with_fraction(Stamps(data * scale, [column]), table.columns)
+    stamps = _with_fraction(Stamps(data * scale, [source]), table.columns)
     return stamps._replace(seconds=stamps.seconds - np.fmin.reduce(stamps.seconds)) if is_absolute else stamps

@@ -135,6 +135,10 @@ def from_stamps(
     rows, time = rows[keep], time[keep]
     if not typical_step(time):
         raise InputError(f"The time column never advances. Name another with --time, or {_NO_TIME}.")
+    if len(time) > 4 and np.count_nonzero(np.diff(time)) == 1:
+        raise InputError(
+            f"The time column has only two values, which show no rate. Save finer stamps, or {_NO_TIME}."
+        )
     if (np.diff(time) == 0).mean() > 0.3:
         _refuse_interleaved(rows, time, columns)
     grid, inside = fit_grid(time), np.ones(len(time), bool)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import InputError
+from .. import kinds
 from ..table import Log, counted
 
 MISSING = frozenset(
@@ -39,6 +40,13 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 
+# Stamps without colons, as file names and loggers write them: 20240304_235950.033, 2024-03-04 23.59.50
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-6]\d)(?:[.,_](?=\d)|(?=\d{3}$)|(?!\d))"
+)
+_DOTTED = re.compile(r"(\d{1,4}[-/.]\d\d[-/.]\d{2,4})[T_ -](\d\d)[-.](\d\d)[-.](\d\d)[-.,]?")
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?([^\d\s.,]\S*)")
+
 
 class Decimal(NamedTuple):
     """A file's decimal mark. `basis` is "given", "seen" in its numbers, or "assumed"."""
@@ -61,6 +69,22 @@ def _number(text: str, mark: str) -> float | None:
     return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else None
 
 
+def respelled(stamp: str) -> str:
+    """A stamp with dashes in its date and colons in its time."""
+    if "年" in stamp:
+        return re.sub(r"年(\d+)月(\d+)日 ?", r"-\1-\2 ", stamp)
+    if ":" in stamp[:16]:
+        return stamp
+    if match := _COMPACT.match(stamp):
+        head = "{}-{}-{} {}:{}:{}".format(*match.groups())
+    elif match := _DOTTED.match(stamp):
+        head = "{} {}:{}:{}".format(*match.groups())
+    else:
+        return stamp
+    rest = stamp[match.end() :]
+    return f"{head}.{rest}" if rest[:1].isdigit() else head + rest
+
+
 def kind_of(cell: Any) -> str:
     """One of "missing", "number", "stamp" and "text"."""
     if not isinstance(cell, str):
@@ -69,8 +93,8 @@ def kind_of(cell: Any) -> str:
     if text.casefold() in MISSING:
         return "missing"
     if _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text):
-        return "number"
-    return "stamp" if len(text) < 64 and _STAMP.fullmatch(text) else "text"
+        return "stamp" if _COMPACT.match(text) else "number"
+    return "stamp" if len(text) < 64 and _STAMP.fullmatch(respelled(text)) else "text"
 
 
 def is_value(cell: Any) -> bool:
@@ -112,6 +136,20 @@ def _column_mark(name: str, sample: list[Any], decimal: Decimal, log: Log) -> st
             f"{decimal.mark!r} as their decimal mark. If that is wrong, give --decimal."
         )
     return decimal.mark
+
+
+def without_unit(cells: Sequence[Any]) -> tuple[Sequence[Any], str]:
+    """The cells without the unit that each number carries, as in MATLAB's "0.02 sec", and that unit."""
+    bare, units = [], set()
+    for cell in cells:
+        match = _WITH_UNIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+        if match and kinds.is_unit(match[2]):
+            units.add(match[2])
+            cell = match[1]
+        elif kind_of(cell) != "missing":
+            return cells, ""
+        bare.append(cell)
+    return (bare, units.pop()) if len(units) == 1 else (cells, "")
 
 
 def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.ndarray:

@@ -14,7 +14,11 @@ from . import cells, headers
 from .decoding import read_utf8
 from .even import has_stray_rows, parse_even
 from .fields import SPACE, find_delimiter, lines_of, spaced_names, split
-from .rows import holds_sample, named_columns, note_skipped, sample_columns
+from .rows import from_cells, holds_sample, named_columns, note_skipped, sample_columns
+from .sideways import is_wide, upright
+
+_TOP = 2**22  # bytes in which the layout is looked for
+_LONGEST_PREAMBLE = 2000  # lines
 
 
 def _aligned(block: list[list[str]], body: list[list[str]], delimiter: str, log: Log) -> list[list[str]]:
@@ -29,8 +33,9 @@ def _aligned(block: list[list[str]], body: list[list[str]], delimiter: str, log:
         first = [row[0].strip() for row in body[:5]]
         if all(cells.kind_of(cell) == "stamp" for cell in body[0][:2]):
             return [[row[0], *row] for row in block]  # one name over a date and a time of day
-        if first == [str(n + 1) for n in range(len(first))]:
-            return [["", *row] for row in block]  # R names no column of row numbers
+        bases = (0, 1) if delimiter == SPACE else (1,)
+        if any(first == [str(n + base) for n in range(len(first))] for base in bases):
+            return [["", *row] for row in block]  # R and pandas name no column of row numbers
     mismatch = f"The header has {counted(len(names), 'name')}, but the rows have {counted(width, 'field')}"
     if delimiter == SPACE and len(names) != width:
         log.warnings.append(f"{mismatch}, so it was not used. Put quotes around names that hold spaces.")
@@ -104,15 +109,28 @@ def _parse_uneven(body: bytes, delimiter: str, width: int, first_line: int, log:
     return sample_columns(rows, width, log)
 
 
+def _top_lines(data: memoryview) -> list[tuple[str, int]]:
+    """The first lines and their ends: enough that most of them lie below any preamble."""
+    lines = lines_of(bytes(data[:_TOP]))
+    top = list(itertools.islice(lines, _LONGEST_PREAMBLE))
+    lead = next((n for n, (line, _) in enumerate(top) if re.match(r"\s*[\"+-]?\d", line)), 0)
+    count = max(headers.SAMPLE_ROWS, 3 * lead)
+    top = [*top[:count], *itertools.islice(lines, max(count - len(top), 0))]
+    return top[:-1] if len(data) > _TOP else top  # the last may be cut
+
+
 def load(file: IO[bytes], decimal: str | None, log: Log) -> Table:
     data = read_utf8(file, log)
-    top = list(itertools.islice(lines_of(bytes(data[: 2**22])), headers.SAMPLE_ROWS))
-    top = top[:-1] if len(data) > 2**22 else top  # the last may be cut
+    top = _top_lines(data)
     lines = [line for line, _ in top]
     if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Export the recording again.")
     delimiter = find_delimiter(lines, decimal)
     rows = [split(line, delimiter) for line in lines]
+    if is_wide(rows) and top[-1][1] * max(map(len, rows)) > len(data) * len(rows):
+        every = [split(line, delimiter) for line, _ in lines_of(bytes(data))]
+        if turned := upright(every, log):
+            return from_cells(turned, decimal, log)
     start = headers.data_start(rows, log)
     sample = [row for row in rows[start:] if holds_sample(row)] or rows[start:]
     width = Counter(map(len, sample)).most_common(1)[0][0]

@@ -1,7 +1,9 @@
 """A file's format, told from its first bytes, since extensions often lie."""
 
+import codecs
 import gzip
 import io
+import re
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -22,6 +24,18 @@ _SIGNATURES = {
     b"PAR1": "Parquet",
     _HDF5: "HDF5",
 }
+_REFUSED = {
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": (
+        "The file is compressed, and not with gzip. Unpack it, and give the recording inside."
+    ),
+    rb'\s*(\{\s*"|\[\s*(\{|\[\s*-?\d))': "The file is JSON, which koopjax does not read. Export it as CSV.",
+    rb"(?i)\s*<(\?xml|!doctype|html|table)": (
+        "The file is HTML or XML, whatever its name says. Download it again if it is a web page, or save "
+        "it as CSV or .xlsx."
+    ),
+    rb"version https://git-lfs": "The file is a Git LFS pointer, not the data. Fetch them with git lfs pull.",
+}
+_NO_CONFIG = "If it is COMTRADE, put its .cfg, which holds the scaling and the rate, beside it."
 
 
 def _format(head: bytes, path: Path) -> str:
@@ -36,6 +50,9 @@ def _format(head: bytes, path: Path) -> str:
         return "MATLAB"
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
         raise InputError("The file is a pickle, which koopjax never loads. Save it as Parquet, CSV or .npz.")
+    for pattern, refusal in _REFUSED.items():
+        if re.match(pattern, head.removeprefix(codecs.BOM_UTF8)[:256]):
+            raise InputError(refusal)
     return next((name for mark, name in _SIGNATURES.items() if head.startswith(mark)), "text")
 
 
@@ -93,6 +110,11 @@ def _load(
             return relay.load(path, log)
         if kind == "Parquet":
             return frames.load_parquet(file, decimal, log)
+        if path.suffix.lower() == ".dat":
+            if head.startswith(b"\1\0\0\0"):
+                raise InputError(f"The file is binary, with no description of its layout. {_NO_CONFIG}")
+            if re.match(rb" *0*1,[-\d, ]+\r?\n *0*2,[-\d, ]+\r?\n", head):
+                log.warnings.append(f"The file was read as plain numbers. {_NO_CONFIG}")
         check_text(head)
         return delimited.load(file, decimal, log)
     except (InputError, ImportError, MemoryError):

@@ -25,7 +25,7 @@ def lines_of(data: bytes) -> Iterator[tuple[str, int]]:
                     break
             else:
                 stream.seek(back)
-        yield line.decode().rstrip("\r\n"), stream.tell()
+        yield line.decode(errors="replace").rstrip("\r\n"), stream.tell()
 
 
 def split(line: str, delimiter: str) -> list[str]:

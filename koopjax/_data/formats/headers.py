@@ -39,22 +39,31 @@ def is_blank(row: Sequence[Any]) -> bool:
 def _numbers_are_names(first: Sequence[Any], below: Rows) -> bool:
     """Whether a first row of whole numbers holds names, such as bus numbers, rather than a sample."""
     names = {i: text for i, cell in enumerate(first) if (text := text_of(cell))}
+    if any(
+        kinds.names_time(names.get(i, "")) and is_value(cell)
+        for row in below[:1]
+        for i, cell in enumerate(row)
+    ):
+        return True
     if len(set(names.values())) != len(names) or not all(re.fullmatch("[0-9]+", n) for n in names.values()):
         return False
     try:
         rest = np.array([[float(str(row[i]).replace(",", ".")) for i in names] for row in below[:20]])
     except (ValueError, IndexError):
         return 0 not in names
-    if len(rest) < 3 or (rest == np.round(rest)).all():
+    if len(rest) < 3:
         return False
     numbers, steps = np.array([float(name) for name in names.values()]), np.diff(rest, axis=0)
+    counts_up = len(numbers) > 1 and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
+    stands_apart = np.abs(numbers - rest[0]) > 10 * np.abs(steps).max(axis=0)
+    if (rest == np.round(rest)).all():
+        return bool(counts_up and (len(numbers) > 3 or stands_apart[1:].all()))
     if 0 not in names:
         return True
     # A first cell that fits the even rise below it is a time.
     if steps[0, 0] > 0 and np.allclose(steps[:, 0], rest[0, 0] - numbers[0], rtol=0.1, atol=0):
         return False
-    counts_up = len(numbers) > 1 and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
-    return bool(counts_up or (np.abs(numbers - rest[0]) > 10 * np.abs(steps).max(axis=0)).all())
+    return bool(counts_up or stands_apart.all())
 
 
 def data_start(rows: Rows, log: Log) -> int:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..table import Column, Log, counted
-from .cells import Decimal, is_value, kind_of, typed
-from .headers import Rows, headings, is_blank, is_comment
+from ..table import Column, Log, Table, counted
+from .cells import Decimal, find_decimal, is_value, kind_of, typed, without_unit
+from .headers import SAMPLE_ROWS, Rows, data_start, header_rows, headings, is_blank, is_comment
 
 
 def holds_sample(row: Sequence[Any]) -> bool:
@@ -31,12 +31,28 @@ def sample_columns(rows: Rows, width: int, log: Log) -> list[Any]:
     return list(zip(*samples, strict=True))
 
 
+def from_cells(rows: Rows, decimal: str | None, log: Log) -> Table:
+    """The table in a grid of cells, such as a sheet."""
+    start = data_start(rows[:SAMPLE_ROWS], log)
+    # A title may sit to the left of the table.
+    body = [row for row in rows[start:] if holds_sample(row)]
+    left = next(i for i in range(len(rows[0])) if any(row[i] != "" for row in body))
+    rows = [row[left:] for row in rows]
+    width = len(rows[0])
+    header = header_rows(rows[:start], width, log)
+    marks = find_decimal(body[:100], decimal)
+    return Table(named_columns(sample_columns(rows[start:], width, log), header, marks, log))
+
+
 def named_columns(parsed: list[Any], header: Rows, decimal: Decimal, log: Log) -> list[Column]:
     """Typed columns under their headings, without those that have neither a name nor a value."""
     columns = []
     for index, (heading, cells) in enumerate(zip(headings(header, len(parsed)), parsed, strict=True)):
         name = heading.name or f"number {index + 1}"
-        data = cells if isinstance(cells, np.ndarray) else typed(name, cells, decimal, log)
+        data, unit = cells, ""
+        if not isinstance(cells, np.ndarray):
+            bare, unit = without_unit(cells)
+            data = typed(name, bare, decimal, log)
         if heading.name or data.dtype.kind != "f" or not np.isnan(data).all():
-            columns.append(Column(heading.name, data, heading.unit, heading.hint))
+            columns.append(Column(heading.name, data, unit or heading.unit, heading.hint))
     return columns

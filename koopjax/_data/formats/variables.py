@@ -99,9 +99,13 @@ def _stated_dt(variables: Variables) -> float | None:
     for name, array in variables.items():
         if array.size == 1 and array.dtype.kind in "fiu" and 0 < (value := float(array.item())) < np.inf:
             word = "".join(kinds.words(_leaf(name)))
-            if word in ("dt", "ts", "tstep", "timestep", "deltat"):
+            if re.fullmatch(
+                r"(dt|ts|tstep|timestep|deltat|sampl(e|ing)(time|period|interval))(s|sec)?", word
+            ):
                 return value
-            if word in ("fs", "fps", "samplerate", "samplingrate"):
+            if re.fullmatch(
+                r"(fs|fps|srate|(sample|sampling|frame|reporting)(rate|freq|frequency))(hz)?", word
+            ):
                 return 1 / value
     return None
 

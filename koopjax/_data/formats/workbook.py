@@ -6,9 +6,9 @@ from typing import IO, Any
 from ..._errors import InputError, suggest
 from ..._text import listing
 from ..table import Log, Table
-from . import headers
-from .cells import find_decimal, is_value
-from .rows import holds_sample, named_columns, sample_columns
+from .cells import is_value
+from .rows import from_cells
+from .sideways import upright
 
 
 def _cell(value: Any) -> Any:
@@ -48,13 +48,4 @@ def load(file: IO[bytes], variable: str | None, decimal: str | None, log: Log) -
     name = _choose(sheets)
     if len(book.sheet_names) > 1:
         log.notes.append(f"Read the sheet {name!r}; --variable chooses another.")
-    rows = sheets[name]
-    start = headers.data_start(rows[: headers.SAMPLE_ROWS], log)
-    # A title may sit to the left of the table.
-    body = [row for row in rows[start:] if holds_sample(row)]
-    used = [i for i in range(len(rows[0])) if any(row[i] != "" for row in body)]
-    rows = [row[used[0] :] for row in rows]
-    width = len(rows[0])
-    header = headers.header_rows(rows[:start], width, log)
-    marks = find_decimal(body[:100], decimal)
-    return Table(named_columns(sample_columns(rows[start:], width, log), header, marks, log))
+    return from_cells(upright(sheets[name], log) or sheets[name], decimal, log)

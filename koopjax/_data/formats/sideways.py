@@ -1,0 +1,42 @@
+"""Tables saved with one row a channel, as MATLAB's and NumPy's writers do for a channel × time matrix."""
+
+from itertools import pairwise, zip_longest
+from typing import Any
+
+from ..table import Log
+from .cells import is_value, kind_of
+from .headers import Rows, is_blank, is_comment, text_of
+
+_RATIO = 4  # columns for each row, beyond which there are too few samples to fit the table as it stands
+_NARROWEST = 20
+
+
+def _could_be_time(cells: list[Any]) -> bool:
+    if all(kind_of(cell) == "stamp" for cell in cells):
+        return True
+    try:
+        steps = [b - a for a, b in pairwise(float(text_of(cell).replace(",", ".")) for cell in cells)]
+    except ValueError:
+        return False
+    return len(steps) > 1 and 0 < max(steps) < 1.1 * min(steps)
+
+
+def is_wide(rows: Rows) -> bool:
+    return max(map(len, rows), default=0) >= max(_NARROWEST, _RATIO * len(rows))
+
+
+def upright(rows: Rows, log: Log) -> list[list[Any]] | None:
+    """The transpose, if the table is wide and has neither names along the top nor a time down the side."""
+    rows = [row for row in rows if not is_blank(row) and not is_comment(row)]
+    if not is_wide(rows):
+        return None
+    rows = [row for row in rows if len(row) > 2 and not is_blank(row[2:])]  # without titles
+    if not rows or not all(any(map(is_value, row[2:])) for row in rows):
+        return None
+    if len(rows) > 1 and _could_be_time([row[0] for row in rows[kind_of(rows[0][0]) != "number" :]]):
+        return None
+    log.warnings.append(
+        f"The table is {len(rows)} × {max(map(len, rows)):,}, so each row was taken as a channel and each "
+        "column as a sample. If that is wrong, add a row of names."
+    )
+    return [list(row) for row in zip_longest(*rows, fillvalue="")]
