@@ -1,17 +1,19 @@
 """How often the intervals of `koopjax.modes` hold the true values, as the tables of docs/modes.md.
 
-    OMP_NUM_THREADS=1 python bench/coverage.py coverage | low | bopdmd | noise [--records N]
+    OMP_NUM_THREADS=1 python bench/coverage.py coverage | low | bopdmd | noise [--records N] [--only TEXT]
 
-Times are CPU time of this process. Each cell has its own noise, which all its methods share.
+Times are CPU time of this process. Each cell has its own noise, which all its methods share, and more
+records extend the same sequence.
 """
 
 import argparse
+import importlib.metadata
 import itertools
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,13 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "modal"))
 from ringdowns import SYSTEMS, TWINS, Found, Ringdown, Score, by_koopjax, score
 
 Row = list[str]
+
+# Each result looks up the versions of its libraries, which would take a third of the run.
+importlib.metadata.version = cache(importlib.metadata.version)
+
+
+def chosen(only: str, *labels: object) -> bool:
+    return only in " ".join(map(str, labels))
 
 
 def by_bagging(system: Ringdown, sigma: np.ndarray, values: np.ndarray) -> Found:
@@ -64,21 +73,26 @@ def summary(found: Score) -> Row:
     return [*map(span, found.covered.mean(axis=0)), span(np.nanmedian(found.width, axis=0), 1, 2)]
 
 
-def coverage(records: int) -> Iterator[Row]:
+def coverage(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "sigma", "frequency (%)", "damping (%)", "width ÷ bound", "flagged (%)", "ms"]
     for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 25, 15), (True, False)):
+        sigma = "given" if given else "estimated"
+        if not chosen(only, name, snr, sigma):
+            continue
         found, cost = timed(system, snr, records, partial(by_koopjax, given=given))
         flagged = span(1 - found.trusted.mean(axis=0))
-        yield [name, str(snr), "given" if given else "estimated", *summary(found), flagged, cost]
+        yield [name, str(snr), sigma, *summary(found), flagged, cost]
 
 
-def low(records: int) -> Iterator[Row]:
+def low(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "unflagged (%)", "frequency (%)", "damping (%)", "unflagged and missed (%)"]
     cells = [
         *itertools.product(SYSTEMS.items(), (5, 0, -5)),
         *((("twins", TWINS), s) for s in (40, 25, 15, 5)),
     ]
     for (name, system), snr in cells:
+        if not chosen(only, name, snr):
+            continue
         found = score(system, snr, records, partial(by_koopjax, given=False))
         trusted = found.trusted[:, None]
         count = trusted.sum(axis=0)
@@ -87,17 +101,21 @@ def low(records: int) -> Iterator[Row]:
         yield [name, str(snr), span(trusted.mean(axis=0), digits=0), *map(span, held), f"{100 * missed:.1f}"]
 
 
-def bopdmd(records: int) -> Iterator[Row]:
+def bopdmd(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "method", "frequency (%)", "damping (%)", "width ÷ bound", "ms"]
     methods = {"koopjax": partial(by_koopjax, given=True), "BOPDMD": by_bagging}
     for (name, system), snr, method in itertools.product(SYSTEMS.items(), (40, 15), methods):
+        if not chosen(only, name, snr, method):
+            continue
         found, cost = timed(system, snr, records, methods[method])
         yield [name, str(snr), method, *summary(found), cost]
 
 
-def noise(records: int) -> Iterator[Row]:
+def noise(records: int, only: str) -> Iterator[Row]:
     yield ["rows × channels", "sigma", "no mode (%)", "no unflagged mode (%)"]
     for shape, sigma in itertools.product([(100, 1), (450, 3), (300, 20)], (1.0, None)):
+        if not chosen(only, "{} × {}".format(*shape)):
+            continue
         generator = np.random.default_rng(shape)
         found = (koopjax.modes(generator.standard_normal(shape), 1 / 30, sigma) for _ in range(records))
         shares = np.mean([(not one.flags, one.flagged.all()) for one in found], axis=0)
@@ -113,8 +131,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--records", type=int, default=1000, help="noisy records in each cell")
+    parser.add_argument("--only", default="", help="the rows whose labels hold this, as 'offsets 15 given'")
     options = parser.parse_args()
-    for index, row in enumerate(tables[options.table](options.records)):
+    for index, row in enumerate(tables[options.table](options.records, options.only)):
         print(f"| {' | '.join(row)} |" + ("" if index else "\n" + "|---" * len(row) + "|"), flush=True)
 
 

@@ -13,7 +13,8 @@ from .._errors import InputError, check_between
 from .._modal import intervals
 from .._modal.fit import inverse
 from .._modal.flags import judge
-from .._modal.identify import Model, deviations, identify, usable_rows
+from .._modal.identify import Model, deviations, identify
+from .._modal.stretches import stretches
 from .._results.base import origin
 from .._results.codec import plain
 from .._results.modes import Modes
@@ -80,7 +81,7 @@ def fit_record(record: Record, sigma: Any, delays: int | None, rank: int | None)
     """Check the record, and fit it."""
     if record.dt is None:
         raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
-    usable_rows(record)
+    stretches(record)
     if not np.ptp(record.values, axis=0).any():
         raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
     noise = resolve_sigma(record, sigma)
@@ -98,9 +99,8 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     """The result, and the place of each of its modes among the model's pairs."""
     fit, dt, least = model.fit, settings["dt"], settings["min_damping"]
     quantile = quantile_of(model, noise, settings["level"])
-    spread = np.maximum(
-        np.vstack([model.whitening.undo(s) for s in fit.segments]).std(0), model.whitening.scale
-    )
+    centred = np.vstack([model.whitening.undo(segment) for segment in fit.segments])
+    spread = np.maximum(np.nanstd(centred, axis=0), model.whitening.scale)
     marks, widening = judge(model)
     energy = intervals.energy_shares(model, spread, ~marks["slow"] | marks["slow"].all())
     shapes = intervals.shapes(model)
@@ -125,7 +125,7 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
         covariance=covariance,
         amplitude=shapes.amplitude.value[order],
         amplitude_interval=shapes.amplitude.interval(quantile, 0)[order],
-        onset=record.time[[model.rows[index].start for index in shapes.segment[order]]],
+        onset=record.time[[model.stretches[index].rows.start for index in shapes.segment[order]]],
         energy=energy.value[order],
         energy_interval=energy.interval(quantile, 0, 1)[order],
         shape=(shapes.magnitude.value * np.exp(1j * shapes.phase.value))[order],
@@ -188,11 +188,11 @@ def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
         notes.append(
             f"The search stops at rank {model.most_rank} for a record of this length; rank can raise that."
         )
-    if len(model.rows) > 1:
-        notes.append(
-            f"The {len(model.rows)} segments share their eigenvalues, but not amplitudes or offsets."
-        )
-    if skipped := len(record.starts) - len(model.rows):
+    if dropouts := sum(part.dropouts for part in model.stretches):
+        notes.append(f"The modes run on through short dropouts ({dropouts}), whose rows are not fitted.")
+    if (count := len(model.stretches)) > 1:
+        notes.append(f"The {count} separate stretches share their eigenvalues, but not amplitudes or offsets.")
+    if skipped := len(record.starts) - count - dropouts:
         notes.append(f"{skipped} of the {len(record.starts)} segments were too short to use.")
     return tuple(notes)
 
@@ -212,13 +212,13 @@ def _warnings(
     if poor.any():
         names = listing((record.channels[c] for c in np.argsort(-misfit)[: poor.sum()]), 3)
         warnings.append(
-            f"The misfit is up to {misfit.max():.3g} times what sensor noise explains, in {names}. Either the "
-            "record is not a sum of damped oscillations (load noise, forcing, nonlinearity) or sigma is too "
+            f"The misfit is up to {misfit.max():.3g} times what sensor noise explains, in {names}. Either "
+            "the record is not a sum of damped oscillations (load noise, forcing, nonlinearity) or sigma is too "
             "small. The intervals leave that out."
         )
     if flags and "misfit" in flags[0]:
         warnings.append(
-            f"Allowing for the misfit near the leading mode would widen its intervals about {widening[0]:.3g} "
-            "times."
+            f"Allowing for the misfit near the leading mode would widen its intervals about "
+            f"{widening[0]:.3g} times."
         )
     return tuple(warnings)

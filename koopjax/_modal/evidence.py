@@ -31,7 +31,7 @@ def gains(fit: Fit) -> np.ndarray:
     owner, total = owners(fit.poles), np.zeros(len(fit.poles))
     for piece in fit.pieces:
         for k in range(len(total)):
-            triangle = np.linalg.qr(piece.root[owner == k].T, mode="r")
+            triangle = np.asarray(np.linalg.qr(piece.root[owner == k].T, mode="r"))
             total[k] += np.sum(np.linalg.solve(triangle.T, piece.amplitudes[owner == k]) ** 2)
     return total
 
@@ -98,8 +98,7 @@ def split_chances(fit: Fit) -> np.ndarray:
     owner, chances = owners(fit.poles), np.ones(len(fit.poles))
     scores = np.zeros((2, len(chances)))
     for piece in fit.pieces:
-        bends = np.arange(len(piece.values))[:, None] ** 2 * piece.waves
-        bends -= bends.mean(axis=0)
+        bends = piece.centred(np.arange(len(piece.values))[:, None] ** 2 * piece.waves)
         bends -= piece.q @ (piece.q.T @ bends)
         for k in np.flatnonzero(fit.poles.imag):
             q = np.linalg.qr(np.hstack([piece.free_slopes[:, owner == k], bends[:, owner == k]]))[0]

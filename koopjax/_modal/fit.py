@@ -33,12 +33,14 @@ def centred(matrix: np.ndarray) -> np.ndarray:
 
 
 class Piece:
-    """The linear part of the fit, on one centred segment."""
+    """The linear part of the fit, on one centred segment. Its rows of NaN are 0 in all that is derived."""
 
     def __init__(self, poles: np.ndarray, values: np.ndarray) -> None:
         self.poles, self.values = poles, values
+        self.missing = np.flatnonzero(np.isnan(values[:, 0]))
         self.waves = waves(poles, len(values))
-        self.basis = centred(self.waves)
+        self.basis = self.centred(self.waves)
+        values = np.nan_to_num(values) if len(self.missing) else values
         norms = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-100)
         q, r = np.linalg.qr(np.vstack([self.basis / norms, _RIDGE * np.eye(len(norms))]))
         self.q = q[: len(values)]
@@ -47,10 +49,21 @@ class Piece:
         self.amplitudes = self.root @ coordinates
         self.residual = values - self.q @ coordinates
 
+    @property
+    def count(self) -> int:
+        return len(self.values) - len(self.missing)
+
+    def centred(self, matrix: np.ndarray) -> np.ndarray:
+        if not len(self.missing):
+            return centred(matrix)
+        matrix = matrix - np.delete(matrix, self.missing, axis=0).mean(axis=0)
+        matrix[self.missing] = 0
+        return matrix
+
     @cached_property
     def slopes(self) -> np.ndarray:
         """D = tΦ. The fitted values move with θ_j by D·B_j."""
-        return centred(np.arange(len(self.values))[:, None] * self.waves)
+        return self.centred(np.arange(len(self.values))[:, None] * self.waves)
 
     @cached_property
     def free_slopes(self) -> np.ndarray:
@@ -105,7 +118,7 @@ class Fit:
 
     @property
     def rank(self) -> int:
-        return len(self.poles) + np.count_nonzero(self.poles.imag)
+        return len(self.poles) + int(np.count_nonzero(self.poles.imag))
 
     @property
     def longest(self) -> int:
@@ -118,7 +131,7 @@ class Fit:
     @property
     def freedom(self) -> float:
         """The residual's degrees of freedom on each channel."""
-        rows = sum(max(len(piece.values) - self.rank - 1, 0) for piece in self.pieces)
+        rows = sum(max(piece.count - self.rank - 1, 0) for piece in self.pieces)
         return max(rows - self.rank / self.width, 1.0)
 
     def information(self) -> np.ndarray:

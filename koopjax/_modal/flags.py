@@ -11,6 +11,7 @@ from .identify import Model
 _FALSE_ALARM = 0.005
 _BEYOND_DOUBT = 1e4  # times the threshold of significance
 _BEND = 0.15  # a standard error over the scale on which the model bends
+_CANCELLING = 10.0  # a term's energy over the record's
 _HIDDEN = 0.01  # the p-value below which a mode may hide another
 
 
@@ -39,7 +40,7 @@ def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
     while True:
         rest = evidence.spectra([piece.residual + piece.part(doubted) for piece in fit.pieces])
         clear = []
-        for k in np.flatnonzero(doubted & (strengths > 1)):
+        for k in np.flatnonzero(doubted & (strengths > 1)).tolist():
             own = evidence.spectra([piece.part(np.arange(len(slow)) == k) for piece in fit.pieces])
             along, _ = evidence.background(fit, k, [a - b for a, b in zip(rest, own, strict=True)])
             if energy[k] > along * limit:
@@ -85,23 +86,29 @@ def _unresolved(fit: Fit, errors: np.ndarray) -> np.ndarray:
     return bent | leaning | (evidence.split_chances(fit) < _HIDDEN)
 
 
+def _cancelling(fit: Fit) -> np.ndarray:
+    """Terms far larger than the record cancel each other, and mean nothing one by one."""
+    return fit.energies().sum(axis=0) > _CANCELLING * sum(np.nansum(s**2) for s in fit.segments)
+
+
 def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """For each flag, which pairs carry it; and the factor by which misfit would widen each interval."""
     fit, pairs = model.fit, model.fit.poles.imag != 0
     if not pairs.any():
         return dict.fromkeys(("noise", "fragile", "slow"), pairs[:0]), np.zeros(0)
     errors = fit.errors()
-    local = evidence.misfits(fit)
-    misfit = local > evidence.MISFIT
+    local, broad = evidence.misfits(fit), evidence.broad_misfits(fit)
+    # A comb of poles can empty the residual right beside them, so the wide band counts too.
+    misfit = np.maximum(local, broad) > evidence.MISFIT
     slow = _slow(fit, not misfit.any())
-    widening = np.sqrt(np.where(misfit, local, evidence.broad_misfits(fit)))
+    widening = np.sqrt(np.where(local > evidence.MISFIT, local, broad))
     flags = {
         "noise": _noise(fit, slow, not misfit.any()),
         "fragile": _fragile(model, errors),
         "slow": slow,
         "modulated": model.modulated,
         # Under misfit the test for a hidden neighbour always fires, and says nothing new.
-        "unresolved": _unresolved(fit, errors) & ~misfit,
+        "unresolved": np.where(misfit, _cancelling(fit), _unresolved(fit, errors)),
         "misfit": widening > 1,
     }
     return {name: marks[pairs] for name, marks in flags.items()}, widening[pairs]

@@ -43,6 +43,14 @@ def principal(segments: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [values @ directions for values in segments]
 
 
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Straight lines over dropouts. The DMD only starts the fit, which leaves those rows out."""
+    seen = np.flatnonzero(~np.isnan(values[:, 0]))
+    if len(seen) == len(values):
+        return values
+    return np.column_stack([np.interp(np.arange(len(values)), seen, column) for column in values[seen].T])
+
+
 class _Hankel:
     """Products with H[(channel, delay), t] = values[t + delay, channel], as correlations by FFT."""
 
@@ -63,7 +71,8 @@ class _Hankel:
 
 def embed(segments: Sequence[np.ndarray], delays: int, rank: int) -> Embedding:
     """Up to `rank` singular triplets, by a randomized SVD whose start is always the same."""
-    blocks = [_Hankel(values, delays) for values in principal(segments) if len(values) > delays + 2]
+    segments = principal([_filled(values) for values in segments])
+    blocks = [_Hankel(values, delays) for values in segments if len(values) > delays + 2]
     rows, columns = delays * len(blocks[0].spectrum), sum(block.snapshots for block in blocks)
     rank = min(rank, rows, columns - 2 * len(blocks))
     edges = np.cumsum([block.snapshots for block in blocks])[:-1]

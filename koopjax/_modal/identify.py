@@ -8,12 +8,12 @@ import numpy as np
 from .._data import estimates
 from .._data.record import Record
 from .._errors import InputError, check_whole
-from .fit import Fit, centred, polish, project
+from .fit import Fit, polish, project
 from .hankel import embed
 from .merge import merged
 from .search import search
+from .stretches import Stretch, stretches
 
-FEWEST_ROWS = 16
 _MOST_RANK = 40
 _ROUNDS = 4
 
@@ -65,7 +65,7 @@ class Model:
     """A fit to the whitened record, and what was chosen on the way.
 
     Attributes:
-        rows: The record's rows in each segment that was long enough to use.
+        stretches: The record's rows in each of the fit's pieces.
         sigma: The noise, as given or as estimated from the residual.
         start_rank: The rank of the DMD that started the fit.
         most_rank: The rank that the search was not allowed to pass.
@@ -75,7 +75,7 @@ class Model:
 
     fit: Fit
     whitening: Whitening
-    rows: list[slice]
+    stretches: list[Stretch]
     sigma: np.ndarray
     delays: int
     start_rank: int
@@ -90,23 +90,9 @@ class Model:
 
     def fitted(self, values: np.ndarray) -> np.ndarray:
         fitted = np.full_like(values, np.nan)
-        for rows, piece in zip(self.rows, self.fit.pieces, strict=True):
-            fitted[rows] = values[rows] - self.whitening.undo(piece.residual)
+        for (rows, places), piece in zip(self.stretches, self.fit.pieces, strict=True):
+            fitted[rows] = values[rows] - self.whitening.undo(piece.residual[places])
         return fitted
-
-
-def usable_rows(record: Record) -> list[slice]:
-    """The segments that can pay for amplitudes of their own."""
-    edges = np.array([*record.starts, len(record.values)])
-    longest = int(np.diff(edges).max())
-    if longest < FEWEST_ROWS:
-        raise InputError(
-            f"Modes need at least {FEWEST_ROWS} unbroken rows, and the longest stretch has {longest} (of "
-            f"{len(record.channels)} channels). Widen the window, or transpose the array if its channels "
-            "are in rows."
-        )
-    fewest = max(FEWEST_ROWS, min(longest // 10, 4 * _MOST_RANK))
-    return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True) if b - a >= fewest]
 
 
 def _sizes(lengths: list[int], width: int, delays: int | None, rank: int | None) -> tuple[int, int]:
@@ -130,13 +116,13 @@ def _sizes(lengths: list[int], width: int, delays: int | None, rank: int | None)
 
 def _residual_noise(record: Record, model: Model) -> tuple[np.ndarray, tuple[str, ...]]:
     """The residual's standard deviation where it is white; elsewhere its floor at high frequency."""
-    residuals = [model.whitening.undo(piece.residual) for piece in model.fit.pieces]
-    starts = np.cumsum([0, *map(len, residuals)])
-    floor = estimates.difference(
-        dataclasses.replace(record, values=np.vstack(residuals), starts=tuple(starts[:-1].tolist()))
-    )
+    pieces = zip(model.stretches, model.fit.pieces, strict=True)
+    residual = np.vstack([model.whitening.undo(piece.residual[part.places]) for part, piece in pieces])
+    used = np.concatenate([np.arange(part.rows.start, part.rows.stop) for part in model.stretches])
+    starts = tuple(np.flatnonzero(np.isin(used, record.starts)).tolist())
+    floor = estimates.difference(dataclasses.replace(record, values=residual, starts=starts))
     total = model.residual_deviation
-    white = total <= floor.sigma * (1.25 + 6 / np.sqrt(starts[-1]))
+    white = total <= floor.sigma * (1.25 + 6 / np.sqrt(len(used)))
     exact = total < model.whitening.scale / 10
     return np.where(white, total, floor.sigma), () if exact.all() else floor.warnings
 
@@ -150,8 +136,8 @@ def identify(
     rank: int | None = None,
 ) -> Model:
     """The maximum-likelihood sum of exponentials. With `refine`, `sigma` is only a first guess."""
-    rows = usable_rows(record)
-    segments = [centred(record.values[part]) for part in rows]
+    parts = stretches(record)
+    segments = [part.laid_out(record.values) for part in parts]
     delays, most = _sizes([len(s) for s in segments], len(record.channels), delays, rank)
     warnings: tuple[str, ...] = ()
     for _ in range(_ROUNDS):
@@ -161,7 +147,7 @@ def identify(
         start_rank = most if rank else int(np.sum(embedding.values > embedding.noise_edge))
         start = project(embedding.poles(start_rank), white)
         fit = polish(start, 100) if rank else search(start, most)
-        model = Model(fit, weights, rows, sigma, delays, start_rank, most, np.zeros(len(fit.poles), bool))
+        model = Model(fit, weights, parts, sigma, delays, start_rank, most, np.zeros(len(fit.poles), bool))
         if not refine:
             break
         sigma, warnings = _residual_noise(record, model)
@@ -171,4 +157,4 @@ def identify(
         if np.abs(np.log(weights.scale / previous.scale)).max() < 0.4:
             break
     fit, modulated = (fit, model.modulated) if rank else merged(fit)
-    return Model(fit, weights, rows, sigma, delays, start_rank, most, modulated, warnings)
+    return Model(fit, weights, parts, sigma, delays, start_rank, most, modulated, warnings)

@@ -89,7 +89,7 @@ def shapes(model: Model) -> Shapes:
     drags = {index: undo(_drag(fit.pieces[index])) for index in set(strongest)}
     found = np.zeros((6, len(pairs), fit.width))
     for row, (k, index) in enumerate(zip(pairs, strongest, strict=True)):
-        piece, columns, to_phasor = fit.pieces[index], [k, len(fit.poles) + row], np.array([1, -1j])
+        piece, columns, to_phasor = fit.pieces[index], np.array([k, len(fit.poles) + row]), np.array([1, -1j])
         phasor = undo(piece.phasors[k])
         top = int(np.abs(phasor).argmax())
         reference = phasor[top] or 1.0

@@ -37,14 +37,13 @@ def _sidebands(fit: Fit) -> np.ndarray:
     )
     # Each pole joins only its strongest neighbour, so a comb of background poles cannot bridge two peaks.
     itself = np.eye(len(energy), dtype=bool)
-    return connected_components(itself[np.where(linked | itself, energy, -1).argmax(axis=1)], directed=False)[
-        1
-    ]
+    strongest = np.where(linked | itself, energy, -1).argmax(axis=1)
+    return connected_components(itself[strongest], directed=False)[1]
 
 
 def _single(fit: Fit, members: np.ndarray) -> complex:
     """The one pole that best describes the sum of these."""
-    parts = [piece.part(members) for piece in fit.pieces]
+    parts = [np.where(np.isnan(piece.values), np.nan, piece.part(members)) for piece in fit.pieces]
     starts = [*fit.poles[members], fit.poles[members].mean()]
     return polish(min((project(np.array([s]), parts) for s in starts), key=lambda f: f.rss)).poles[0]
 

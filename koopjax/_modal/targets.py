@@ -13,7 +13,7 @@ from scipy import special
 
 from .._data.record import Record
 from .._engine.experiment import experiment
-from .fit import centred, polish, project
+from .fit import polish, project
 from .identify import Model, deviations, identify, whitening
 from .intervals import frequency_and_damping
 
@@ -84,7 +84,7 @@ class ModeTarget:
         if self.options is not None:
             return identify(dataclasses.replace(self.record, values=values), sigma, **self.options).fit.poles
         weights = whitening(values, sigma)
-        segments = [weights.apply(centred(values[rows])) for rows in self.model.rows]
+        segments = [weights.apply(part.laid_out(values)) for part in self.model.stretches]
         return polish(project(self.model.fit.poles, segments), 8).poles
 
 
