@@ -1,60 +1,90 @@
 """The compiled halves of the graph, placed on one device or sharded over many."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from .._engine.compiling import compiler_options
 from .._engine.graph import Draws, Plan, Program, Tally, Theory, run_chunk, set_up
+from .._errors import RunError
 from .devices import local
 from .study import Study
 
 _AXIS = "realization"
-_compiled_set_up = jax.jit(set_up, static_argnums=0)
+_BRIEF_SET_UP = 100_000  # rows × p²
+_compiler = ThreadPoolExecutor(2)  # the two halves compile side by side
+
+
+def _signature(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _abstract(signature: Any, sharding: Any) -> Any:
+    structure, leaves = signature
+    return structure.unflatten([jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves])
+
+
+@lru_cache(maxsize=64)
+def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future, Hashable]:
+    """The set-up as it compiles, and the signature of its plan."""
+    lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, SingleDeviceSharding(device)))
+    theory, plan = lowered.out_info
+    brief = program.model.closed_form and program.pairs * theory.mean.size <= _BRIEF_SET_UP
+    return _compiler.submit(lowered.compile, compiler_options(program.platform, brief)), _signature(plan)
+
+
+def _placement(devices: tuple[Any, ...]) -> Any:
+    """Where the plan goes: a whole copy on every device."""
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
+
+
+@lru_cache(maxsize=64)
+def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any, ...]) -> Future:
+    def on_device(plan: Plan, numbers: Array) -> tuple[Tally, Draws]:
+        seed, start, stop = numbers
+        start += chunk * lax.axis_index(_AXIS).astype(jnp.int64) if len(devices) > 1 else 0
+        tally, draws = run_chunk(program, plan, seed, start + jnp.arange(chunk), stop)
+        return jax.tree.map(lambda part: part[None], tally), draws
+
+    everywhere, kernel = _placement(devices), jax.jit(on_device)
+    if len(devices) > 1:
+        split = NamedSharding(everywhere.mesh, PartitionSpec(_AXIS))
+        sharded = jax.shard_map(on_device, mesh=split.mesh, in_specs=everywhere.spec, out_specs=split.spec, check_vma=False)
+        # Every host gets every tally, so that all stop at the same point.
+        kernel = jax.jit(sharded, out_shardings=(everywhere if jax.process_count() > 1 else split, split))
+    lowered = kernel.lower(_abstract(signature, everywhere), np.zeros(3, np.int64))
+    return _compiler.submit(lowered.compile, compiler_options(program.platform))
 
 
 def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:
     """The theories on the host, and the plan on this process's first device."""
-    # The set-up is the same for both precisions and both eigensolvers, and so is its compilation.
-    program = dataclasses.replace(
-        study.program, dtype="float64", eigensolver=study.program.eigensolver and "lapack"
-    )
-    theory, plan = _compiled_set_up(program, *jax.device_put((study.data, sigma), local(study.devices)[0]))
+    # The set-up is the same for both precisions and all eigensolvers, and so is its compilation.
+    solver, device = study.program.eigensolver and "lapack", local(study.devices)[0]
+    program = dataclasses.replace(study.program, dtype="float64", eigensolver=solver)
+    compiling, signature = _set_up(program, _signature((study.data, sigma)), device)
+    _chunk(study.program, study.chunk, signature, study.devices)
+    theory, plan = compiling.result()(*jax.device_put((study.data, sigma), device))
     return jax.device_get(theory), plan
-
-
-@lru_cache(maxsize=64)
-def _kernel(program: Program, chunk: int, mesh: Mesh | None) -> Callable[..., tuple[Tally, Draws]]:
-    def on_device(plan: Plan, numbers: Array) -> tuple[Tally, Draws]:
-        seed, start, stop = numbers
-        start += 0 if mesh is None else chunk * lax.axis_index(_AXIS).astype(jnp.int64)
-        tally, draws = run_chunk(program, plan, seed, start + jnp.arange(chunk), stop)
-        return jax.tree.map(lambda part: part[None], tally), draws
-
-    if mesh is None:
-        return jax.jit(on_device)
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
-    # Every host gets every tally, so that all stop at the same point.
-    tallies = whole if jax.process_count() > 1 else split
-    return jax.jit(sharded, out_shardings=(NamedSharding(mesh, tallies), NamedSharding(mesh, split)))
 
 
 def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Tally], Draws | None]]:
     """A function from (start, stop) to each device's tally, and to the draws if any are to be kept."""
-    mesh = Mesh(np.array(study.devices), (_AXIS,)) if len(study.devices) > 1 else None
-    kernel = _kernel(study.program, study.chunk, mesh)
-    if mesh is not None:
-        everywhere = NamedSharding(mesh, PartitionSpec())
+    kernel = _chunk(study.program, study.chunk, _signature(plan), study.devices).result()
+    if len(study.devices) > 1:
+        everywhere = _placement(study.devices)
         plan = jax.tree.map(
-            lambda part: jax.make_array_from_callback(part.shape, everywhere, lambda _: part),
-            jax.device_get(plan),
+            lambda part: jax.make_array_from_callback(part.shape, everywhere, lambda _: part), jax.device_get(plan)
         )
 
     def fetch(draws: Draws) -> Any:
@@ -64,14 +94,23 @@ def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Ta
 
         return process_allgather(draws, tiled=True)
 
+    def compute(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
+        stacked, draws = kernel(plan, np.array([study.settings["seed"], start, stop], np.int64))
+        leaves, structure = jax.tree.flatten(stacked)
+        tallies = [jax.tree.unflatten(structure, parts) for parts in zip(*map(np.asarray, leaves), strict=True)]
+        wanted = min(stop, study.keep) - start
+        return tallies, jax.tree.map(lambda part: np.array(part[:wanted]), fetch(draws)) if wanted > 0 else None
+
     def run(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
-        with jax.enable_x64():
-            stacked, draws = kernel(plan, np.array([study.settings["seed"], start, stop], np.int64))
-            leaves, structure = jax.tree.flatten(stacked)
-            tallies = [structure.unflatten(parts) for parts in zip(*map(np.asarray, leaves), strict=True)]
-            wanted = min(stop, study.keep) - start
-            return tallies, jax.tree.map(
-                lambda part: np.array(part[:wanted]), fetch(draws)
-            ) if wanted > 0 else None
+        try:
+            with jax.enable_x64():
+                return compute(start, stop)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            cause = str(error).partition("\n")[0][:200]
+            if "RESOURCE_EXHAUSTED" in cause:
+                raise RunError(f"The device ran out of memory ({cause}). Lower --memory and run again.") from error
+            if jax.process_count() > 1:
+                raise RunError(f"Another process was lost ({cause}). Run the same command to go on.") from error
+            raise
 
     return run

@@ -154,7 +154,7 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
     results = 8 * (levels or 1) * (100 if options.eigenvectors else 40) * shape.order**2
     _check_memory(budget, shape.rows, per_row, fixed + results + choices.realization_bytes(program, shape))
     # A lone CPU device leaves cores idle, so chunks run side by side. CPU devices share one memory.
-    lanes = 1  # LANES
+    lanes = choices.cpu_lanes() if platform == "cpu" and len(found) == 1 else 1
     sharing = lanes * (-(-len(found) // jax.process_count()) if platform == "cpu" else 1)
     chunk = choices.chunk_size(program, shape, platform, budget // (2 * sharing))
     keep = (

@@ -19,8 +19,8 @@ MAX_SEED = 2**63 - 1
 MAX_LEVELS = 10_000
 _MAX_PROPAGATION_FLOPS = 3e13
 
-# Below this many realizations, compiling our eigensolver costs a CPU more time than it saves.
-_WORTH_COMPILING = 50_000
+# Below this many elements in all, LAPACK takes a CPU a few hundredths of a second and compiles faster.
+_WORTH_COMPILING = 150_000
 _CPU_CHUNK_BYTES = 2**24
 _LARGEST_CHUNK = {"cpu": 2048}
 
@@ -93,13 +93,13 @@ def choose_program(
     if sampler == "auto":
         sampler = "direct" if obstacle else "compressed"
     if eigensolver == "auto":
-        brief = platform == "cpu" and samples < _WORTH_COMPILING
+        brief = platform == "cpu" and samples * shape.order**2 < _WORTH_COMPILING
         eigensolver = (
             "lapack" if brief else faster_solver(shape.order, platform, eigenvectors or dtype == "float32")
         )
     dtype = dtype if model.closed_form else "float64"
     return Program(
-        model, len(data.first), sampler, eigensolver if eigenvalues else None, bool(eigenvectors), dtype
+        model, len(data.first), sampler, eigensolver if eigenvalues else None, bool(eigenvectors), dtype, platform
     )
 
 

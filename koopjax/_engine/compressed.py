@@ -6,9 +6,10 @@ record are drawn one by one, and the rest enters through its Gram matrix, by Bar
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._model import noise
 from .._model.basis import signed_qr
@@ -16,6 +17,7 @@ from .._model.expansion import Expansion, sample_coefficients
 from .._model.model import Model
 from .._model.snapshots import Snapshots, remove_trend, scatter
 from . import random
+from .small import Equations, product, transposed
 
 
 class Lag(NamedTuple):
@@ -82,39 +84,43 @@ def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Compressed:
     )
 
 
-def _bartlett(key: Array, freedom: int, normals: Array) -> Array:
+def _bartlett(key: Array, freedom: int, normals: Array, identity: Array) -> Array:
     """An upper triangular T such that T'T is Wishart."""
     p = len(normals)
     diagonal = jnp.sqrt(random.chi_square(key, freedom - np.arange(p))).astype(normals.dtype)
-    return jnp.where(jnp.eye(p, dtype=bool), diagonal, jnp.triu(normals))
+    above = np.triu(np.ones((p, p), bool), 1).reshape(identity.shape)
+    return jnp.where(above, normals, identity * diagonal)
 
 
-def realize(plan: Compressed, pairs: int, key: Array) -> Array:
-    """One realization's deviation D."""
-    p, inside, lag = len(plan.into_x), len(plan.span), plan.lag
+def realize(plan: Compressed, pairs: int, key: Array) -> Equations:
+    """One realization. A vector of keys gives one for each, along a last axis."""
+    p, inside = len(plan.into_x), len(plan.span)
+    plan, identity = jax.tree.map(
+        lambda part: part.reshape(part.shape + (1,) * key.ndim), (plan, jnp.eye(p, dtype=plan.span.dtype))
+    )
+    lag, into_x = plan.lag, transposed(plan.into_x)
     extra = 0 if lag is None else len(lag.ends)
     normals = random.normal(random.bits(key, 0), (inside + 2 * p + extra, p), plan.span.dtype)
     within, square, fresh, at_ends = jnp.split(normals, [inside, inside + p, inside + 2 * p])
-    outside = _bartlett(random.bits(key, 1), pairs - inside, square)
+    outside = _bartlett(random.bits(key, 1), pairs - inside, square, identity)
 
-    rest = outside.T @ outside
-    same_row, linear = within.T @ within + rest, plan.span.T @ within
+    def coloured(normals: Array) -> Array:
+        return normals * plan.root if plan.root.ndim < normals.ndim else product(normals, plan.root)
+
+    rest = product(transposed(outside), outside)
+    same_row, linear = product(transposed(within), within) + rest, product(transposed(plan.span), within)
     if lag is not None:
-        identity, mixed = jnp.eye(p, dtype=rest.dtype), outside.T @ fresh
-        linear += lag.ends.T @ at_ends
+        linear += product(transposed(lag.ends), at_ends)
         same_row -= lag.absorbed[0] * identity
-        next_row = within.T @ (lag.shift @ within) - lag.absorbed[1] * identity
-        next_row += lag.mixing[0] * mixed + lag.mixing[1] * mixed.T + lag.mixing[2] * rest
 
     # With G the standard normals of X: A'G, then A'A and A'B.
-    with_noise = linear[:p] + plan.into_x.T @ same_row
-    gram = plan.signal_gram + with_noise @ plan.into_x + plan.into_x.T @ linear[:p].T
-    cross = plan.signal_residual + plan.into_x.T @ linear[-p:].T - with_noise @ plan.through
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    with_noise = linear[:p] + product(into_x, same_row)
+    gram = plan.signal_gram + product(with_noise, plan.into_x) + product(into_x, transposed(linear[:p]))
+    cross = plan.signal_residual + product(into_x, transposed(linear[-p:])) - product(with_noise, plan.through)
     if lag is None:
         # Given A, the noise of Y contributes a Gaussian matrix with row covariance A'A.
-        cross += noise.colour(factor @ fresh, plan.root)
-    else:
-        cross += noise.colour(linear[p : 2 * p] + plan.into_x.T @ next_row, plan.root)
-    half = lax.linalg.triangular_solve(factor, cross, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+        return Equations(gram, cross, coloured(fresh))
+    mixed = product(transposed(outside), fresh)
+    next_row = product(transposed(within), product(lag.shift, within)) - lag.absorbed[1] * identity
+    next_row += lag.mixing[0] * mixed + lag.mixing[1] * transposed(mixed) + lag.mixing[2] * rest
+    return Equations(gram, cross + coloured(linear[p : 2 * p] + product(into_x, next_row)))

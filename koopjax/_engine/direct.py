@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model import noise
-from .._model.basis import solve_positive
 from .._model.expansion import Expansion
 from .._model.model import Model
 from .._model.snapshots import Snapshots, scatter
 from . import random
+from .small import Equations
 
 BLOCK_ROWS = 1024
 
@@ -58,8 +58,8 @@ def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Direct:
     return Direct(blocks, mixing, expansion.root, variance, expansion.padding)
 
 
-def realize(model: Model, plan: Direct, key: Array) -> Array:
-    """One realization's deviation D."""
+def realize(model: Model, plan: Direct, key: Array) -> Equations:
+    """One realization."""
     p, dtype, size = len(plan.padding), plan.root.dtype, plan.blocks.paired.shape[-1]
     channels = jnp.arange(len(plan.root))
 
@@ -90,4 +90,4 @@ def realize(model: Model, plan: Direct, key: Array) -> Array:
     if trend.size:
         trend, _ = lax.scan(add_trend, trend, plan.blocks)
     products, _ = lax.scan(add_block, jnp.zeros((p, 2 * p), dtype), plan.blocks)
-    return solve_positive(products[:, :p] + plan.padding, products[:, p:])
+    return Equations(products[:, :p] + plan.padding, products[:, p:])

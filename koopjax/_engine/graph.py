@@ -19,8 +19,10 @@ from .._theory.closed_form import Covariance, closed_form
 from .._theory.propagation import propagate
 from .._theory.published import Published, published
 from .._theory.second_order import leakage
-from . import compressed, direct, random, spectrum
+from . import compressed, direct, random, small, spectrum
 from .moments import Moments, merge, summarize
+
+_MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Program:
     eigensolver: str | None  # None switches the spectrum off
     eigenvectors: bool = False
     dtype: str = "float64"
+    platform: str = "cpu"
 
 
 class Theory(NamedTuple):
@@ -113,15 +116,24 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
     return theory, Plan(sampler, frame, targets)
 
 
-def _realize(program: Program, plan: Plan, key: Array) -> Array:
-    model = program.model
+def _realize(program: Program, plan: Plan, keys: Array) -> Array:
+    """The deviation D for each key."""
+    model, on_cpu = program.model, program.platform == "cpu"
     if not model.closed_form:
-        normals = random.normal(key, pipeline.noise_shape(model, plan.sampler), jnp.float64)
-        return pipeline.fit(model, plan.sampler, normals) - plan.frame.core
+
+        def fit(key: Array) -> Array:
+            normals = random.normal(key, pipeline.noise_shape(model, plan.sampler), jnp.float64)
+            return pipeline.fit(model, plan.sampler, normals) - plan.frame.core
+
+        return lax.map(fit, keys) if on_cpu else jax.vmap(fit)(keys)
     sampler = jax.tree.map(lambda x: x.astype(program.dtype) if x.dtype == jnp.float64 else x, plan.sampler)
+    lanes = on_cpu and len(plan.frame.core) <= _MOST_IN_LANES
     if program.sampler == "compressed":
-        return compressed.realize(sampler, program.pairs, key)
-    return direct.realize(model, sampler, key)
+        draw = partial(compressed.realize, sampler, program.pairs)
+        equations = draw(keys) if lanes else jax.vmap(draw)(keys)
+    else:
+        equations = jax.vmap(partial(direct.realize, model, sampler), out_axes=-1 if lanes else 0)(keys)
+    return small.solve_lanes(equations) if lanes else small.solve_batch(equations, program.platform)
 
 
 @jax.default_matmul_precision("highest")
@@ -129,7 +141,7 @@ def run_chunk(
     program: Program, plan: Plan, seed: Array, indices: Array, stop: Array | int
 ) -> tuple[Tally, Draws]:
     """The realizations with these indices. Those from `stop` on are computed but not counted."""
-    whitened = jax.vmap(partial(_realize, program, plan))(random.realization_keys(seed, indices))
+    whitened = _realize(program, plan, random.realization_keys(seed, indices))
     deviations = plan.frame.left.astype(whitened.dtype) @ whitened
     if program.model.squares_noise or not program.model.closed_form:
         deviations = deviations @ plan.frame.right.astype(whitened.dtype)
@@ -137,6 +149,6 @@ def run_chunk(
     operator = summarize(deviations, wanted)
     if plan.targets is None or program.eigensolver is None:
         return Tally(operator, None, None), Draws(deviations, None)
-    found = spectrum.analyse(whitened, plan.frame, plan.targets, program.eigensolver)
+    found = spectrum.analyse(whitened, plan.frame, plan.targets, program.eigensolver, program.platform)
     vectors = None if found.vectors is None else summarize(found.vectors, wanted)
     return Tally(operator, summarize(found.statistics, wanted), vectors), Draws(deviations, found.values)

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from ..linalg._lanes import stored
+
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 
@@ -38,23 +40,27 @@ def to_normal(random: Array) -> Array:
     square, series = angle * angle, jnp.float32(_SINE[-1])
     for coefficient in _SINE[-2::-1]:
         series = series * square + coefficient
-    return jnp.sqrt(-2 * jnp.log(uniform)) * angle * series
+    return stored(jnp.sqrt(-2 * jnp.log(uniform)) * angle * series)
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    return to_normal(bits(key, lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))).astype(dtype)
+    """Standard normals of shape `shape + key.shape`."""
+    counters = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape + (1,) * key.ndim)
+    return to_normal(bits(key, counters)).astype(dtype)
 
 
 def chi_square(key: Array, freedom: np.ndarray) -> Array:
-    """One float64 draw for each entry of `freedom`, by Marsaglia and Tsang's method.
+    """One float64 draw for each entry of `freedom` and of `key`, by Marsaglia and Tsang's method.
 
     The first try is accepted all but about once in 20·freedom times, so the loop seldom repeats.
     """
+    freedom = freedom.reshape(freedom.shape + (1,) * key.ndim)
     count, boosted = len(freedom), freedom < 2
     shape = freedom / 2 + boosted - 1 / 3
 
     def uniform(stream: Array) -> Array:
-        return ((bits(stream, count + jnp.arange(count)) >> 11).astype(jnp.float64) + 0.5) * 2.0**-53
+        random = bits(stream, count + np.arange(count).reshape(freedom.shape))
+        return ((random >> 11).astype(jnp.float64) + 0.5) * 2.0**-53
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, drawn = state
@@ -64,7 +70,7 @@ def chi_square(key: Array, freedom: np.ndarray) -> Array:
         accept = jnp.log(uniform(stream)) < gauss**2 / 2 + shape * (1 - cube + jnp.log(cube))
         return tries + 1, jnp.where((drawn == 0) & accept, shape * cube, drawn)
 
-    _, drawn = lax.while_loop(lambda state: jnp.any(state[1] == 0), attempt, (jnp.int32(1), jnp.zeros(count)))
+    _, drawn = lax.while_loop(lambda state: jnp.any(state[1] == 0), attempt, (jnp.int32(1), jnp.zeros((count, *key.shape))))
     if boosted.any():
         drawn *= jnp.where(boosted, uniform(bits(key, 0)) ** (2 / freedom), 1)
     return 2 * drawn

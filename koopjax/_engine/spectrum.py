@@ -77,15 +77,16 @@ def _refine(matched: Array, vectors: Array, change: Array, reference: Reference)
     return jnp.where(sharper, jnp.where(matched.imag == 0, refined.real, refined), matched)
 
 
-def _aligned(vectors: Array, frame: Frame, units: Array) -> Array:
-    both = jnp.stack([vectors @ frame.left.T, jnp.linalg.inv(vectors).mT @ frame.back], axis=1)
+def _aligned(vectors: Array, frame: Frame, units: Array, platform: str) -> Array:
+    inverse = lax.map(jnp.linalg.inv, vectors) if platform == "cpu" else jnp.linalg.inv(vectors)
+    both = jnp.stack([vectors @ frame.left.T, inverse.mT @ frame.back], axis=1)
     overlap = (both * units.conj()).sum(axis=3, keepdims=True)
     phase = jnp.where(overlap == 0, 1, overlap.conj() / jnp.abs(overlap))
     deviation = both * phase / jnp.linalg.norm(both, axis=3, keepdims=True) - units
     return jnp.stack([deviation.real, deviation.imag], axis=1)
 
 
-def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str) -> Matched:
+def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, platform: str) -> Matched:
     """The spectrum of a batch of deviations D. A matrix that did not converge gives NaN."""
     reference, law, single = targets.reference, targets.law, deviations.dtype == jnp.float32
     change = deviations @ frame.turn.astype(deviations.dtype)
@@ -94,7 +95,7 @@ def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str) -> M
     if with_vectors:
         values, vectors, _ = eigenpairs(matrices, solver)
     else:
-        values = eigenvalues(matrices, solver, reference.values)
+        values = eigenvalues(matrices, solver)
     values = values.T.astype(jnp.complex128)
     chosen = match(values, reference.values, jnp.trace(law.covariance, axis1=1, axis2=2))
     matched = jnp.take_along_axis(values, chosen, axis=0, mode="promise_in_bounds")
@@ -104,7 +105,7 @@ def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str) -> M
         if single:
             matched = _refine(matched.T, vectors, change, reference).T
         if targets.units is not None:
-            aligned = _aligned(vectors.astype(jnp.complex128), frame, targets.units)
+            aligned = _aligned(vectors.astype(jnp.complex128), frame, targets.units, platform)
 
     shift = matched - reference.values[:, None]
     frequency, damping = frequency_and_damping(matched.real, matched.imag)

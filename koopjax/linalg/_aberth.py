@@ -50,7 +50,7 @@ def _roots(matrices: jax.Array, nodes: jax.Array, start: jax.Array) -> tuple[jax
     """The roots (batch, p), and for each matrix whether they passed the check."""
     lanes, p, _ = matrices.shape
     if p >= _LAPACK_HESSENBERG_FROM:
-        h = jnp.triu(lax.linalg.hessenberg(matrices)[0], -1).transpose(1, 2, 0)
+        h = jnp.triu(lax.map(lax.linalg.hessenberg, matrices)[0], -1).transpose(1, 2, 0)
     else:
         h = hessenberg(matrices.transpose(1, 2, 0))
 

@@ -1,20 +1,25 @@
-"""LAPACK through JAX. A matrix that is not finite, or does not converge, gives NaN throughout."""
+"""LAPACK through JAX. A matrix that is not finite, or does not converge, gives NaN throughout.
+
+Each call takes one matrix. JAX 0.10 spreads a batch over XLA's thread pool and waits for it there,
+which deadlocks once as many such calls are running as the pool has threads.
+"""
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ._lanes import NAN
 
 
 def eigenvalues(matrices: jax.Array) -> jax.Array:
     clean, finite = _screened(matrices)
-    values = jnp.linalg.eigvals(clean)
+    values = lax.map(jnp.linalg.eigvals, clean) if clean.ndim > 2 else jnp.linalg.eigvals(clean)
     return jnp.where(finite & jnp.isfinite(values).all(axis=-1, keepdims=True), values, NAN)
 
 
 def eigenpairs(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     clean, finite = _screened(matrices)
-    values, vectors = jnp.linalg.eig(clean)
+    values, vectors = lax.map(jnp.linalg.eig, clean)
     good = finite & jnp.isfinite(values).all(axis=-1, keepdims=True)
     return jnp.where(good, values, NAN), jnp.where(good[..., None], vectors, NAN)
 

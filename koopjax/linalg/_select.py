@@ -40,11 +40,8 @@ def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
     return "aberth" if p in _ABERTH_ORDERS else "lapack"
 
 
-def eigenvalues(matrices: jax.Array, solver: str, near: jax.Array | None = None) -> jax.Array:
-    """(batch, p, p) to complex (batch, p), in no fixed order. A matrix that failed gives a row of NaN.
-
-    `near` is not used: one matrix of the batch gives better starting points than its centre does.
-    """
+def eigenvalues(matrices: jax.Array, solver: str) -> jax.Array:
+    """(batch, p, p) to complex (batch, p), in no fixed order. A matrix that failed gives a row of NaN."""
     return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS))
 
 

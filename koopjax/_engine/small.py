@@ -1,0 +1,59 @@
+"""Products and solves on many small matrices.
+
+A matrix is either 2-D, under `vmap`, or 3-D with the batch last. In the second form the arithmetic is
+written out, so that a CPU runs one realization in each vector lane.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..linalg._lanes import stored
+
+
+class Equations(NamedTuple):
+    """The normal equations of a realization. With LL' = gram, D = L'⁻¹(L⁻¹·cross + extra)."""
+
+    gram: Array
+    cross: Array
+    extra: Array | None = None
+
+
+def transposed(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
+
+
+def product(a: Array, b: Array) -> Array:
+    if a.ndim == 2:
+        return a @ b
+    return stored(functools.reduce(lax.add, (lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b)))))
+
+
+def _solve_one(equations: Equations) -> Array:
+    factor = lax.linalg.cholesky(equations.gram, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, equations.cross, left_side=True, lower=True)
+    half = half if equations.extra is None else half + equations.extra
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def solve_lanes(equations: Equations) -> Array:
+    """Batch last in, batch first out."""
+    p = len(equations.gram)
+    both, rows = jnp.concatenate(equations[:2], axis=1), list[Array]()  # rows of [L', L⁻¹·cross]
+    for k in range(p):
+        rest = functools.reduce(lax.sub, (row[k : k + 1] * row for row in rows), both[k])
+        rows.append(stored(rest * lax.rsqrt(rest[k : k + 1])))
+    solved: dict[int, Array] = {}
+    for k in reversed(range(p)):
+        rest = rows[k][p:] if equations.extra is None else rows[k][p:] + equations.extra[k]
+        rest = functools.reduce(lax.sub, (rows[k][j : j + 1] * row for j, row in solved.items()), rest)
+        solved[k] = stored(rest / rows[k][k : k + 1])
+    return jnp.stack([solved[k] for k in range(p)]).transpose(2, 0, 1)
+
+
+def solve_batch(equations: Equations, platform: str) -> Array:
+    """Batch first. On a CPU LAPACK gets one matrix a call, for the reason in `linalg._lapack`."""
+    return lax.map(_solve_one, equations) if platform == "cpu" else jax.vmap(_solve_one)(equations)
