@@ -33,6 +33,9 @@ def _wrapping_unit(column: Column, within: np.ndarray) -> str:
             is_smooth = (
                 steps[~wraps].max() < 0.25 and (1 - steps[wraps]).max() <= 2 * steps[~wraps].max() + 1e-4
             )
+            # A fault moves an angle in one step, and then the usual step is the measure.
+            usual = np.quantile(steps[~wraps], 0.98)
+            is_smooth |= usual < 0.05 and np.median(1 - steps[wraps]) <= 2 * usual
             if is_smooth or (kinds.names_angle(column.label) and span > 0.9 * turn):
                 return unit
     return ""

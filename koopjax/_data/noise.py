@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,6 +58,8 @@ def resolve_sigma(record: Record, sigma: Any) -> Noise:
     if isinstance(sigma, str) and "=" in sigma:
         return _per_channel(record, _assign(record, _pairs(sigma)))
     if isinstance(sigma, str):
+        if re.fullmatch(r"\d+,0\d+%?", sigma):
+            raise InputError(f"sigma {sigma!r} has a decimal comma. Write {sigma.replace(',', '.')}.")
         sigma = sigma.split(",")
     if isinstance(sigma, list | tuple) and any(isinstance(item, str) for item in sigma):
         _check_count(record, len(sigma))
@@ -186,10 +189,11 @@ def _datasheet(record: Record, index: int, text: str) -> tuple[float, str]:
     share = _number(text.removeprefix("tve:")[:-1], text) / 100
     reading = math.sqrt(np.mean(record.values[:, index] ** 2))
     if not is_tve:
-        if angle:
+        if angle or (not unit and kinds.names_angle(name)):
+            remedy, value = ("a number or a total vector error", "tve:1%") if angle else ("a number", "0.01")
             raise InputError(
-                f"{name!r} is an angle, for which a percent of reading means nothing. Give it a number "
-                f"or a total vector error: --sigma '*={text},{name}=tve:1%'."
+                f"{name!r} is an angle, for which a percent of reading means nothing. Give it {remedy}: "
+                f"--sigma '*={text},{name}={value}'."
             )
         return share * reading, "percent"
     if kinds.names_frequency(name, unit) or kinds.names_rocof(name, unit):

@@ -195,3 +195,17 @@ def test_description(cluttered, read_text):
 def test_description_of_a_wide_record_suggests_fewer_channels():
     record = koopjax.read(pd.DataFrame(np.random.default_rng(0).normal(size=(13, 20))))
     assert describe(record, "pmu.csv").endswith("koopjax validate pmu.csv --channels 0,1,2")
+
+
+def test_angle_with_no_telling_name_is_unwrapped_through_a_fault():
+    time = np.arange(900) / 30
+    angle = 170 + 20 * time + 100 * (time > 10) + np.random.default_rng(0).normal(0, 0.05, 900)
+    record = koopjax.read(pd.DataFrame({"Time": time, "Bus 7": (angle + 180) % 360 - 180}))
+    np.testing.assert_allclose(record.values[:, 0], angle)
+
+
+@pytest.mark.parametrize(("sigma", "cause"), [("1%", "is an angle"), ("0,01", "decimal comma")])
+def test_sigma_that_would_be_misread_is_refused(sigma, cause, table):
+    record = koopjax.read(table.rename(columns={"P": "Angle"}), channels="V,Angle")
+    with pytest.raises(InputError, match=cause):
+        resolve_sigma(record, sigma)
