@@ -1,16 +1,19 @@
 """The verdict of each kind of result, in words."""
 
+from collections import Counter
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from .._results.base import Result
 from .._results.budget import Budget
-from .._results.modes import Modes, _with_error
+from .._results.modes import _MEANINGS, Modes, _with_error
 from .._results.sweep import Sweep
 from .._results.validation import Validation
 from .._results.verdict import AGREES, DISAGREES, NOT_APPLICABLE, UNDECIDED, Verdict
 from .._text import listing
+from .figures.needs import varies
 
 
 class Finding(NamedTuple):
@@ -42,7 +45,13 @@ def _judged(name: str, verdict: Verdict) -> Finding:
 
 def _of_validation(result: Validation) -> list[Finding]:
     found = [_judged(name, result.verdicts[name]) for name in _SUBJECTS if name in result.verdicts]
-    if not result.empirical.variance.any():
+    if laws := result.law_verdicts:
+        holding = [name for name, verdict in laws.items() if verdict.outcome == AGREES]
+        failing = sum(verdict.outcome == DISAGREES for verdict in laws.values())
+        claim = f"The published spectral laws fail {failing} of {len(laws)} comparisons."
+        detail = f"They hold for: {', '.join(holding)}." if holding else "None is shown to hold."
+        found.append(Finding("bad" if failing else "plain", claim, detail))
+    if not varies(result).any():
         return found
     large = np.abs(result.empirical.bias).max() > 1
     claim = "Noise shifts K by more than it spreads it." if large else "Bias is smaller than the spread."
@@ -50,12 +59,14 @@ def _of_validation(result: Validation) -> list[Finding]:
 
 
 def _of_sweep(result: Sweep) -> list[Finding]:
-    lines = iter(result._ranges())
-    return [
-        Finding("good" if result.holds(theory, k) else "plain", next(lines))
-        for theory in ("analytic", "published")
-        for k in range(1 if result.lengths is None else len(result.lengths))
-    ]
+    found, lengths = [], 1 if result.lengths is None else len(result.lengths)
+    cases = product(("analytic", "published"), range(lengths))
+    for claim, (theory, k) in zip(result._ranges(), cases, strict=True):
+        counts = Counter(verdict.outcome for verdict in result.verdicts[theory][k::lengths])
+        tone = "good" if counts[AGREES] else "bad" if counts[DISAGREES] else "plain"
+        tally = "; ".join(f"{outcome} at {count}" for outcome, count in counts.items())
+        found.append(Finding(tone, claim, f"By level: {tally}."))
+    return found
 
 
 def _of_modes(result: Modes) -> list[Finding]:
@@ -63,8 +74,8 @@ def _of_modes(result: Modes) -> list[Finding]:
         return [Finding("plain", result.describe())]
     frequency = _with_error(result.frequency[0], result.frequency_interval[0])
     damping = _with_error(100 * result.damping[0], 100 * result.damping_interval[0])
-    detail = f"It is flagged {listing(result.flags[0])}; the table of modes says what that means. "
-    detail = detail if result.flags[0] else ""
+    detail = "".join(f"It is flagged “{flag}”: {_MEANINGS[flag]}. " for flag in result.flags[0])
+    detail = detail.replace("about that much", f"about {result.widening[0]:.3g} times")
     detail += f"Modes found: {count}, of which {result.flagged.sum()} flagged."
     found = [Finding("plain", f"The leading mode is at {frequency} Hz, with damping {damping}%.", detail)]
     if result.min_damping is not None:

@@ -41,39 +41,40 @@ _GALLERIES = {
             "Theory against Monte Carlo",
             variances.agreement,
             "Each point is one element of K, and a theory that holds lies on the line. The right panel "
-            "magnifies the analytic theory against the tolerance; bars, where drawn, are two standard errors.",
+            "magnifies the analytic theory against the tolerance; bars, where drawn, are two standard "
+            "errors.",
         ),
         Entry(
             "densities",
             "Densities of the elements",
             densities.densities,
             "A theory that holds traces the histogram. Each panel gives the Monte Carlo's mean ± standard "
-            "deviation on the left and, on the right, how many times wider the published law is and how far "
-            "off centre.",
+            "deviation on the left and, on the right, how many times wider the published law is and how "
+            "far off centre.",
         ),
         Entry(
             "variances",
             "Variances and their ratios",
             variances.variances,
-            "Above, each element's variance; below, ratios to the Monte Carlo's, where white is agreement and "
-            "grey is zero or infinite. The paper's R is variance plus squared bias, so its panel shows where "
-            "bias dominates.",
+            "Above, each element's variance; below, ratios to the Monte Carlo's, where white is agreement "
+            "and grey is zero or infinite. The paper's R is variance plus squared bias, so its panel shows "
+            "where bias dominates.",
         ),
         Entry(
             "eigenvalues",
             "Eigenvalue clouds",
             eigenvalues.eigenvalues,
-            "Each grey point is an eigenvalue of one realization, and an ellipse should hold 95% of its cloud. "
-            "Close-ups are centred on the analytic mean; a dashed law is one whose neighbours are too near for "
-            "first order.",
+            "Each grey point is an eigenvalue of one realization, and an analytic ellipse should hold 95% "
+            "of its cloud. Close-ups are centred on the analytic mean; a dashed law is one whose "
+            "neighbours are too near for first order.",
         ),
         Entry(
             "eigenvalue_densities",
             "Densities of the eigenvalues",
             laws.eigenvalue_densities,
             "The paper takes eigenvalues, in descending order of real part, to follow the root of a "
-            "Marchenko–Pastur law (top). That law describes singular values (bottom), and those only with no "
-            "signal and equal sigmas.",
+            "Marchenko–Pastur law (top). That law describes singular values (bottom), and those only with "
+            "no signal and equal sigmas.",
         ),
         Entry(
             "eigenvalue_moments",
@@ -86,16 +87,17 @@ _GALLERIES = {
             "eigenvectors",
             "Eigenvector clouds",
             laws.eigenvectors,
-            "The magnitudes of the two heaviest entries of each unit eigenvector, a point a realization. The "
-            "paper's Haar law scatters them evenly, as on the right; tight clusters mean that the signal fixes "
-            "the vectors.",
+            "Magnitudes of the two heaviest entries of unit eigenvectors, numbered by descending real "
+            "part, with a point for each realization. The paper's Haar law scatters them evenly, as on the "
+            "right; tight clusters mean that the signal fixes the vectors.",
         ),
         Entry(
             "convergence",
             "Convergence",
             variances.convergence,
-            "How well the Monte Carlo knows its least certain variance. The error falls as 1/√N, so halving it "
-            "takes four times the realizations; a curve far above the dashed line means heavy tails.",
+            "How well the Monte Carlo knows its least certain variance. The error falls as 1/√N, so "
+            "halving it takes four times the realizations; a curve far above the dashed line means heavy "
+            "tails.",
         ),
         _RECORD,
     ),
@@ -104,16 +106,17 @@ _GALLERIES = {
             "sweep",
             "Variance, bias and ratio",
             sweep.sweep,
-            "Below, the lowest and highest ratio of theory to Monte Carlo, with filled markers where the verdict "
-            "is “agrees”. Above, the variances themselves and the bias, which outweighs the spread once it passes 1.",
+            "Below, the lowest and highest ratio of theory to Monte Carlo, with filled markers where the "
+            "verdict is “agrees”. Above, the variances themselves and the bias, which outweighs the spread "
+            "once it passes 1.",
         ),
         _LENGTHS,
         Entry(
             "sweep_modes",
             "Frequency and damping",
             sweep.sweep_modes,
-            "Each row follows one mode through the sweep: a drift of the mean is bias, and the bars are spread. "
-            "The analytic spread is left out where first order does not hold.",
+            "Each row follows one mode through the sweep: a drift of the mean is bias, and the bars are "
+            "spread. The analytic spread is left out where first order does not hold.",
         ),
         _RECORD,
     ),
@@ -122,20 +125,20 @@ _GALLERIES = {
             "damping",
             "Damping against frequency",
             modes.damping,
-            "Modes are numbered by importance, and those below 0 grow. An ellipse holds the true frequency and "
-            "damping together, allowing for sensor noise alone; hollow markers carry a flag.",
+            "Modes are numbered by importance, and those below 0 grow. An ellipse holds the true frequency "
+            "and damping together, allowing for sensor noise alone; hollow markers carry a flag.",
         ),
         Entry(
             "shapes",
             "Mode shapes",
             modes.shapes,
-            "Each spoke is a channel: those that point the same way swing together, and opposite ones swing "
-            "against each other. Beside it are the largest channels, with their intervals.",
+            "Each spoke is a channel: those that point the same way swing together, and opposite ones "
+            "swing against each other. Beside it are the largest channels, with their intervals.",
         ),
         _RECORD._replace(
             heading="The fit over the record",
-            caption="The fitted modes over the record (left), and what they leave (right). In a good fit the "
-            "residual has no pattern, and about 95% of it stays within ±2σ.",
+            caption="The fitted modes over the record (left), and what they leave (right). In a good fit "
+            "the residual has no pattern, and about 95% of it stays within ±2σ.",
         ),
     ),
     "budget": (
@@ -143,8 +146,8 @@ _GALLERIES = {
             "budget",
             "The plan",
             budget.budget,
-            "Above, the interval today and with the planned sensors. Below, what each channel adds to today's "
-            "variance, and the factor on its sigma: points left of 1 are sensors to improve.",
+            "Above, the interval today and with the planned sensors. Below, what each channel adds to "
+            "today's variance, and the factor on its sigma: points left of 1 are sensors to improve.",
         ),
         _RECORD,
     ),

@@ -14,6 +14,8 @@ from .._results.sweep import Sweep
 from .._results.validation import Validation
 from .figures.budget import channel_order
 from .figures.densities import theories, worst_first
+from .figures.needs import varies
+from .figures.style import brief
 
 _MOST_ELEMENTS = 64
 
@@ -25,7 +27,7 @@ class Table(NamedTuple):
 
 
 def numbers(values: np.ndarray | Sequence[float], digits: int = 3) -> list[str]:
-    return [f"{value:.{digits}g}".replace("inf", "∞").replace("nan", "–") for value in np.ravel(values)]
+    return [brief(value, digits).replace("nan", "–") for value in np.ravel(values)]
 
 
 def _resolved(values: np.ndarray, spread: np.ndarray) -> list[str]:
@@ -33,7 +35,10 @@ def _resolved(values: np.ndarray, spread: np.ndarray) -> list[str]:
     with np.errstate(divide="ignore", invalid="ignore"):
         digits = np.floor(np.log10(np.abs(values))) - np.floor(np.log10(spread)) + 2
     digits = np.clip(np.nan_to_num(digits, nan=6, posinf=6), 2, 15).astype(int)
-    return [f"{value:#.{count}g}" for value, count in zip(values, digits, strict=True)]
+    return [
+        f"{value:#.{count}g}".replace(".e", "e").rstrip(".")
+        for value, count in zip(values, digits, strict=True)
+    ]
 
 
 def _elements(result: Validation) -> Table:
@@ -42,7 +47,7 @@ def _elements(result: Validation) -> Table:
     if p * p > _MOST_ELEMENTS:
         order = worst_first(result.analytic.variance, measured.variance)
         flat = np.concatenate([order[:16], order[p * p // 2 :][:8]])
-        note = f" These are the 16 worst for the analytic theory, then 8 typical; elements.csv has all {p * p:,}."
+        note = f" Here are the analytic theory's 16 worst, then 8 typical; elements.csv has all {p * p:,}."
     at = np.unravel_index(flat, (p, p))
     spread, (low, high) = np.sqrt(measured.variance[at]), measured.interval()[at].T
     columns: dict[str, Sequence[str]] = {
@@ -51,7 +56,7 @@ def _elements(result: Validation) -> Table:
         "95% low": _resolved(low, spread),
         "95% high": _resolved(high, spread),
         "sd": numbers(spread),
-        "bias (sd)": numbers(measured.bias[at]),
+        "bias (sd)": numbers(np.where(varies(result), measured.bias, 0)[at]),
     }
     for name, theory in theories(result).items():
         columns[f"{name} ÷ Monte Carlo"] = numbers(ratio(theory.variance, measured.variance)[at])
@@ -63,7 +68,8 @@ def _elements(result: Validation) -> Table:
 
 def _spread(mean: np.ndarray, variance: np.ndarray) -> list[str]:
     spread = np.sqrt(variance)
-    return [f"{text} ± {sd:.2g}" for text, sd in zip(_resolved(mean, spread), spread, strict=True)]
+    texts = zip(_resolved(mean, spread), mean, spread, strict=True)
+    return [f"{text} ± {sd:.2g}" if sd > 1e-12 * abs(value) else f"{value:.6g}" for text, value, sd in texts]
 
 
 def _eigenvalues(result: Validation, spectrum: Eigenvalues) -> Table:
@@ -99,8 +105,8 @@ def _laws(result: Validation) -> Table:
         "realizations": [f"{verdict.draws:,}" for verdict in verdicts.values()],
     }
     note = (
-        "Distance is the largest gap between two distribution functions, from 0 to 1. For orthogonality it is "
-        "the mean |cosine| between eigenvectors."
+        "Distance is the largest gap between two distribution functions, from 0 to 1. For orthogonality it "
+        "is the mean |cosine| between eigenvectors."
     )
     return Table("The published spectral laws", note, columns)
 
@@ -113,7 +119,7 @@ def _levels(result: Sweep) -> Table:
     for name in filter(result.verdicts.__contains__, ("analytic", "published", "eigenvalues")):
         columns[name] = [verdict.outcome for verdict in result.verdicts[name]]
         columns[f"{name} ratio"] = [verdict.ratios for verdict in result.verdicts[name]]
-    columns["bias (sd)"] = numbers(np.abs(result.empirical.bias).max(axis=(-2, -1)))
+    columns["bias (sd)"] = numbers(np.abs(result.empirical.bias * varies(result)).max(axis=(-2, -1)))
     note = (
         "Ratios are of a theory's variances to the Monte Carlo's. The bias is the largest over the elements."
     )
@@ -128,9 +134,10 @@ def _modes(result: Modes) -> Table:
         f"{_with_error(result.amplitude[k, c], result.amplitude_interval[k, c])} {result.record.units[c]}"
         for k, c in enumerate(result.amplitude.argmax(axis=1))
     ]
-    columns["flags"] = columns.pop("flags")
+
     if result.min_damping is not None:
         columns[f"against {100 * result.min_damping:g}%"] = result.verdicts
+    columns["flags"] = columns.pop("flags")
     used = {flag for flags in result.flags for flag in flags}
     meanings = "".join(f" “{flag}”: {text}." for flag, text in _MEANINGS.items() if flag in used)
     return Table("Modes", f"Most important first, with {100 * result.level:g}% intervals.{meanings}", columns)

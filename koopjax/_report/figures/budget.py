@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from ..._results.budget import Budget
 from . import needs
 from .names import labels
-from .style import BLUE, GREY, INK, PALE, SMALL, VERMILION, canvas, dress, finish, log_axis, title
+from .style import BLUE, GREY, INK, PALE, SMALL, VERMILION, canvas, dress, literal, log_axis, title
 
 _SHOWN = 16
 _UNITS = {"damping": (100, " (points of damping)"), "frequency": (1, " (Hz)"), "operator": (1, "")}
@@ -23,8 +23,9 @@ def budget(result: Budget) -> Figure:
     order, total = channel_order(result)[:_SHOWN], len(result.share)
     rows, height = np.arange(len(order)), 0.5 + 0.19 * len(order)
     figure = canvas(2.4 + height)
-    panels = figure.subplot_mosaic([["widths", "widths"], ["share", "factor"]], height_ratios=[0.8, height])
-    widths, share, factor = map(dress, panels.values())
+    cells = figure.add_gridspec(2, height_ratios=[1.3, height + 0.6])
+    above, below = figure.add_subfigure(cells[0]), figure.add_subfigure(cells[1])
+    widths, share, factor = map(dress, [above.subplots(), *below.subplots(1, 2)])
 
     scale, unit = _UNITS[result.target]
     bars = {"today": result.present, "planned, theory": result.achieved}
@@ -33,7 +34,8 @@ def budget(result: Budget) -> Figure:
     widths.barh(list(bars), values, 0.6, color=[PALE, BLUE, GREY][: len(bars)])
     if result.samples:
         widths.errorbar(values[2], 2, xerr=2 * scale * result.simulated_error, c=INK, lw=1, capsize=2)
-    widths.axvline(scale * result.wanted, c=VERMILION, ls="--", lw=1.2, label="wanted")
+    widths.axvline(scale * result.wanted, c=VERMILION, ls="--", lw=1.2)
+    title(widths, f"wanted (dashed): ±{scale * result.wanted:.3g}")
     widths.set_yticks(range(len(bars)), [f"{name}: ±{v:.3g}" for name, v in zip(bars, values, strict=True)])
     widths.set_xlabel(f"half-width of the {100 * result.level:g}% interval{unit}")
     widths.invert_yaxis()
@@ -54,4 +56,5 @@ def budget(result: Budget) -> Figure:
     factor.set(yticks=rows, yticklabels=[], xlabel="sigma needed ÷ sigma today")
     for axes in (share, factor):
         axes.set_ylim(len(rows) - 0.5, -0.5)
-    return finish(figure)
+    below.legend(loc="outside lower right", ncols=2, frameon=False, fontsize=SMALL)
+    return literal(figure)

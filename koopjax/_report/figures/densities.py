@@ -12,7 +12,7 @@ from ..._results.estimates import Estimate
 from ..._results.validation import Validation
 from . import needs
 from .names import labels
-from .style import COLOURS, DASHES, PALE, SIZE, WIDTH, blank, finish, grid, remark, title
+from .style import COLOURS, DASHES, PALE, SIZE, WIDTH, blank, brief, finish, grid, remark, title
 
 Element = tuple[int, int]
 _REACH = 5  # standard deviations either side
@@ -61,7 +61,7 @@ def _given(result: Validation, elements: object) -> dict[Element, str]:
 def draw_element(axes: Axes, result: Validation, at: Element) -> None:
     """In standard deviations from the Monte Carlo's mean, so that all panels share their axes."""
     mean, spread = result.empirical.mean[at], np.sqrt(result.empirical.variance[at])
-    if not spread > 0:
+    if not needs.varies(result)[at]:
         return blank(axes, f"always {mean:.6g}")
     edges = np.linspace(-_REACH, _REACH, 51 if len(result.draws) > 1500 else 26)
     counts, _ = np.histogram((result.draws[:, at[0], at[1]] - mean) / spread, edges)
@@ -73,11 +73,11 @@ def draw_element(axes: Axes, result: Validation, at: Element) -> None:
         if 0 < width < np.inf:
             axes.plot(x, normal(x, shift, width), c=COLOURS[name], ls=DASHES[name], lw=1.3, label=name)
         if name == "published":
-            moved = f"\nmean {shift:+.3g} sd" if abs(shift) > 1 else ""
-            remark(axes, f"sd ×{width:.3g}{moved}".replace("inf", "∞"), COLOURS[name], right=True)
+            moved = f"\nmean {'+' if shift > 0 else '−'}{brief(abs(shift))} sd" if abs(shift) > 1 else ""
+            remark(axes, f"sd ×{brief(width)}{moved}", COLOURS[name], right=True)
     digits = int(np.clip(2 + np.log10(max(abs(mean) / spread, 1)), 2, 6))
     remark(axes, f"{mean:.{digits}g}\n±{spread:.2g}")
-    axes.set(xlim=(-_REACH, _REACH), ylim=(-0.015, max(0.62, 1.3 * heights.max())), xticks=[-4, -2, 0, 2, 4])
+    axes.set(xlim=(-_REACH, _REACH), ylim=(-0.015, max(0.66, 1.3 * heights.max())), xticks=[-4, -2, 0, 2, 4])
 
 
 def densities(result: Validation, elements: Sequence[tuple[str | int, str | int]] | None = None) -> Figure:
@@ -87,6 +87,7 @@ def densities(result: Validation, elements: Sequence[tuple[str | int, str | int]
     4 × 4, and beyond that the worst for each theory and some typical ones.
     """
     needs.expect(result, Validation)
+    needs.spread(result)
     needs.draws(result)
     shown = _telling(result) if elements is None else _given(result, elements)
     columns = len(result.features) if elements is None and len(shown) != 8 else min(len(shown), 4)

@@ -1,25 +1,35 @@
 """Eigenvalue clouds in the complex plane, with their analytic ellipses."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ..._results.estimates import Eigenvalues
 from ..._results.validation import Validation
 from . import needs
 from .densities import normal, worst_first
-from .style import BLUE, GREY, INK, PALE, blank, ellipse, finish, grid, power, remark, title
+from .style import BLUE, GREY, INK, PALE, blank, ellipse, finish, grid, power, title
 
 _LEVEL = 0.95
 _MOST_POINTS = 12_000
 _CLOSE_UPS = 4
-_CLOUD = {"ls": "", "marker": "o", "ms": 1.5, "mew": 0, "c": GREY, "alpha": 0.5, "rasterized": True}
+_CLOUD: dict[str, Any] = {
+    "ls": "",
+    "marker": "o",
+    "ms": 1.5,
+    "mew": 0,
+    "c": GREY,
+    "alpha": 0.5,
+    "rasterized": True,
+}
 
 
 def _plane(axes: Axes, spectrum: Eigenvalues, cloud: np.ndarray, frame: np.ndarray) -> None:
     """Everything, in a square round the points of `frame`."""
-    centre = complex(frame.real.min() + frame.real.max(), frame.imag.min() + frame.imag.max()) / 2
+    middle = complex(frame.real.min() + frame.real.max(), frame.imag.min() + frame.imag.max()) / 2
     half = 0.56 * max(np.ptp(frame.real), np.ptp(frame.imag), 1e-9)
     # The second set of angles keeps the arc smooth under any zoom on 1.
     angles = np.union1d(np.linspace(-np.pi, np.pi, 361), np.linspace(-1, 1, 101) * min(2 * half, 1))
@@ -29,40 +39,45 @@ def _plane(axes: Axes, spectrum: Eigenvalues, cloud: np.ndarray, frame: np.ndarr
     law = spectrum.analytic
     axes.plot(law.mean.real, law.mean.imag, "o", c=BLUE, ms=2.5, mew=0, zorder=4, label="analytic mean")
     for k in np.flatnonzero(spectrum.reliable):
-        axes.add_patch(ellipse((law.mean[k].real, law.mean[k].imag), law.covariance[k], _LEVEL, ec=BLUE))
-    axes.set(xlim=(centre.real - half, centre.real + half), ylim=(centre.imag - half, centre.imag + half))
+        centre = law.mean[k]
+        axes.add_patch(
+            ellipse((centre.real, centre.imag), law.covariance[k], _LEVEL, ec=BLUE, in_layout=False)
+        )
+    axes.set(xlim=(middle.real - half, middle.real + half), ylim=(middle.imag - half, middle.imag + half))
     axes.set(xlabel="Re λ", ylabel="Im λ", aspect="equal")
 
 
 def _close_up(axes: Axes, spectrum: Eigenvalues, cloud: np.ndarray, k: int) -> None:
-    mean, covariance = spectrum.analytic.mean[k], spectrum.analytic.covariance[k]
-    offsets, name = cloud - mean, f"λ{k + 1}"
-    title(axes, f"{name} ≈ {mean.real:.5g}" + (f" + {mean.imag:.4g}j" if mean.imag else ""))
-    if not np.ptp(offsets.real) > 1e-14 * abs(mean):
+    mean, trusted = spectrum.analytic.mean[k], bool(spectrum.reliable[k])
+    name = f"λ{k + 1} ≈ {mean.real:.6g}" + (f" + {mean.imag:.4g}j" if mean.imag else "")
+    doubt = f"\n{spectrum.ambiguous[k]:.0%} of matches ambiguous" if spectrum.ambiguous[k] >= 0.01 else ""
+    title(axes, name + doubt)
+    if not np.ptp(cloud.real) > 1e-13 * abs(mean):
         return blank(axes, "does not vary")
-    trusted = bool(spectrum.reliable[k])
-    look = {"lw": 1.3, "ls": "-" if trusted else "--"}
-    look["label"] = "analytic law (95% ellipse)" if trusted else "analytic law, gap too small"
+    # The power of ten goes into the axis labels, which keeps the ticks short.
+    unit = 10 ** np.floor(np.log10(np.abs(cloud - mean).max() / 2))
+    offsets, covariance = (cloud - mean) / unit, spectrum.analytic.covariance[k] / unit**2
+    times, deviation = "" if unit == 1 else f" (×{power(unit)})", np.sqrt(covariance[0, 0])
+    look: dict[str, Any] = {"lw": 1.3, "ls": "-" if trusted else "--", "color": BLUE}
+    look["label"] = "analytic law" if trusted else "analytic law, gap too small"
+    axes.set_xlabel(f"Re λ − mean{times}")
     if mean.imag or np.mean(offsets.imag != 0) > 0.05:
         axes.plot(offsets.real[:3000], offsets.imag[:3000], **_CLOUD)
-        outline = ellipse((0, 0), covariance, _LEVEL, ec=BLUE, **look)
-        # A law that has broken down can be vast, and must not set the scale.
-        (axes.add_patch if trusted else axes.add_artist)(outline)
-        outline.set_in_layout(False)
-        axes.set_ylabel("Im λ − mean")
-        axes.yaxis.set_major_formatter(FuncFormatter(power))
-    else:
-        heights, edges = np.histogram(offsets.real, 40, density=True)
-        axes.stairs(heights, edges, fill=True, color=PALE)
-        if 0 < covariance[0, 0] < np.inf:
-            x = np.linspace(edges[0], edges[-1], 200)
-            axes.plot(x, normal(x, 0, np.sqrt(covariance[0, 0])), c=BLUE, **look)
-        axes.set(yticks=[], ylabel="density (λ is real)", ylim=(0, 1.25 * heights.max()))
-    if spectrum.ambiguous[k] >= 0.01:
-        remark(axes, f"{spectrum.ambiguous[k]:.0%} ambiguous")
-    axes.set_xlabel("Re λ − mean")
-    axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
-    axes.xaxis.set_major_formatter(FuncFormatter(power))
+        axes.set_ylabel(f"Im λ − mean{times}")
+        if not trusted:
+            # A law that has broken down can be vast, and must not set the scale.
+            axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+        if mean.imag:
+            axes.add_patch(ellipse((0, 0), covariance, _LEVEL, in_layout=False, **look))
+        else:
+            axes.plot([-1.96 * deviation, 1.96 * deviation], [0, 0], **look)
+        return None
+    heights, edges = np.histogram(offsets.real, 40, density=True)
+    axes.stairs(heights, edges, fill=True, color=PALE)
+    if 0 < deviation < np.inf:
+        x = np.linspace(edges[0], edges[-1], 200)
+        axes.plot(x, normal(x, 0, deviation), **look)
+    axes.set(yticks=[], ylabel="density (λ is real)", ylim=(0, 1.25 * heights.max()))
 
 
 def _telling(spectrum: Eigenvalues) -> list[int]:
@@ -82,7 +97,7 @@ def eigenvalues(result: Validation) -> Figure:
     shown, means = _telling(spectrum), spectrum.analytic.mean
     cloud = result.eigenvalue_draws[: max(_MOST_POINTS // len(means), 20)]
     rows, columns = (1, 3) if len(shown) == 1 else (2, 2 if len(shown) == 2 else 3)
-    figure, panels = grid(rows, columns, 0.5 + 2.2 * rows, 7.2 if columns == 3 else 5.6)
+    figure, panels = grid(rows, columns, 0.5 + 2.3 * rows, 7.2 if columns == 3 else 5.6)
     whole, zoom, *others = panels.flat
     _plane(whole, spectrum, cloud, np.append(cloud, [1, -1, 1j, -1j]))
     title(whole, "all eigenvalues")

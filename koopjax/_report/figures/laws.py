@@ -1,5 +1,7 @@
 """The Monte Carlo beside the paper's Marchenko–Pastur and Haar laws."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,7 +12,7 @@ from ..._results.validation import Validation
 from ...laws import haar
 from . import needs
 from .names import labels
-from .style import GREEN, GREY, INK, PALE, SERIES, VERMILION, finish, grid, log_axis, remark, title
+from .style import GREEN, GREY, INK, PALE, SERIES, VERMILION, brief, finish, grid, log_axis, remark, title
 
 _LAW = "Marchenko–Pastur (published)"
 _CLOUD = 400
@@ -25,7 +27,7 @@ def _draws(result: Validation) -> SpectralDraws:
 
 def _density(axes: Axes, values: np.ndarray, curve: tuple[np.ndarray, np.ndarray] | None) -> None:
     low, high = values.min(), values.max()
-    margin = 1e-9 * (abs(high) or 1)
+    margin = 1e-6 * (abs(high) or 1)
     heights, edges = np.histogram(values, 30, (low - margin, high + margin), density=True)
     # The outline keeps a cloud visible that is narrower than a pixel.
     axes.stairs(heights, edges, fill=True, fc=PALE, ec=GREY, lw=0.8, label="Monte Carlo")
@@ -34,17 +36,20 @@ def _density(axes: Axes, values: np.ndarray, curve: tuple[np.ndarray, np.ndarray
         x, y = (part[curve[1] > 1e-4 * curve[1].max()] for part in curve)
         if not 0.2 < (factor := top / y.max()) < 5:
             y = y * factor
-            remark(axes, f"law's height ×{factor:.2g}", VERMILION)
+            remark(axes, f"law's height ×{brief(factor, 2)}", VERMILION)
         axes.plot(x, y, "--", c=VERMILION, lw=1.3, label=_LAW)
         top = max(top, y.max())
     axes.set(yticks=[], ylim=(0, 1.18 * top))
-    axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
-    axes.ticklabel_format(axis="x", scilimits=(-3, 4))
+    left, right = axes.get_xlim()
+    long = right - left < 0.01 * max(abs(right), 1)
+    axes.xaxis.set_major_locator(MaxNLocator(2 if long else 3, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value:.8g}".replace("-", "−"))
 
 
 def eigenvalue_densities(result: Validation) -> Figure:
     """Densities of the ordered eigenvalues and singular values, under the Marchenko–Pastur law."""
     draws, p = _draws(result), len(result.features)
+    needs.spread(result)
     ranks = sorted({0, (p - 1) // 2, p - 1})
     columns = [("all together", list(range(p)))] * (p > 1) + [(f"number {k + 1} of {p}", [k]) for k in ranks]
     figure, panels = grid(2, len(columns), 3.9, max(3.6, 1.8 * len(columns)))
@@ -58,7 +63,7 @@ def eigenvalue_densities(result: Validation) -> Figure:
         _density(bottom, draws.singular[:, chosen], curve)
         title(top, name)
         top.set_xlabel("Re λ")
-        bottom.set_xlabel("singular value ÷ √p", labelpad=9)
+        bottom.set_xlabel("singular value ÷ √p")
     panels[0, 0].set_ylabel("density of\neigenvalues")
     panels[1, 0].set_ylabel("density of\nsingular values")
     return finish(figure)
@@ -78,7 +83,10 @@ def eigenvalue_moments(result: Validation) -> Figure:
     figure, panels = grid(2, 2, 3.9, sharex=True)
     for k, (axes, name) in enumerate(zip(panels.flat, ("first", "second", "third", "fourth"), strict=True)):
         for moments, label, colour, marker in series:
-            axes.plot(np.arange(1, p + 1), moments[:, k], marker, c=colour, ms=size, lw=1, label=label)
+            look: dict[str, Any] = (
+                {"mfc": "none", "ms": 1.5 * size, "mew": 0.8} if marker == "s" else {"ms": size}
+            )
+            axes.plot(np.arange(1, p + 1), moments[:, k], marker, c=colour, lw=1, label=label, **look)
         if k % 2:
             log_axis(axes, "y", *(moments[:, k] for moments, *_ in series))
         axes.set_ylabel(f"{name} moment")
@@ -92,7 +100,8 @@ def eigenvalue_moments(result: Validation) -> Figure:
 def eigenvectors(result: Validation) -> Figure:
     """Clouds of two entries of the leading eigenfunctions and modes, beside Haar samples.
 
-    Magnitudes are drawn, because an eigenvector has no sign or phase of its own.
+    Magnitudes are drawn, because an eigenvector has no sign or phase of its own. Vectors are numbered as
+    in the paper, by the descending real part of their eigenvalues.
     """
     draws, p = _draws(result), len(result.features)
     if p < 2:
@@ -114,7 +123,7 @@ def eigenvectors(result: Validation) -> Figure:
         for column, (k, colour, marker) in enumerate(zip(shown, SERIES, "os^D", strict=False)):
             x, y = cloud[:, a, column], cloud[:, b, column]
             size = 5 if max(np.ptp(x), np.ptp(y)) < 0.02 else 2
-            label = f"eigenvalue {k + 1} by real part"
+            label = f"eigenvector {k + 1}"
             axes.plot(x, y, marker, c=colour, ms=size, mew=0, alpha=0.6, label=label, rasterized=True)
         title(axes, name)
         axes.set(xlim=(-0.04, 1.04), ylim=(-0.04, 1.04), aspect="equal")

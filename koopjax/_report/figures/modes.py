@@ -12,7 +12,7 @@ from ..._errors import check_whole
 from ..._results.modes import Modes
 from . import needs
 from .names import labels
-from .style import BLUE, GREY, PALE, SMALL, VERMILION, canvas, dress, ellipse, finish, title
+from .style import BLUE, GREY, PALE, SMALL, VERMILION, canvas, dress, ellipse, finish, power, title
 
 _LEADING = 3
 _NUMBERED = 10
@@ -31,9 +31,9 @@ def _outline(result: Modes, k: int, widening: float = 1, **look: Any) -> Any:
     return ellipse((result.frequency[k], 100 * result.damping[k]), covariance, result.level, **look)
 
 
-def _point(axes: Axes, result: Modes, chosen: np.ndarray) -> None:
+def _points(axes: Axes, result: Modes) -> None:
     for flagged, label, face in ((False, "mode", BLUE), (True, "flagged mode", "white")):
-        if (some := chosen[result.flagged[chosen] == flagged]).size:
+        if (some := np.flatnonzero(result.flagged == flagged)).size:
             x, y = result.frequency[some], 100 * result.damping[some]
             axes.plot(x, y, "o", c=BLUE, mfc=face, ms=4.5, zorder=4, label=label)
 
@@ -48,7 +48,13 @@ def damping(result: Modes) -> Figure:
     for axes in panels.values():
         dress(axes).set(xlabel="frequency (Hz)", ylabel="damping (%)")
     whole, name = panels["all"], f"{100 * result.level:g}% ellipse"
-    _point(whole, result, np.arange(count))
+    if np.abs(result.damping).max() > 0.4:
+        # One heavily damped mode would flatten the few percent that matter.
+        whole.set_yscale("symlog", linthresh=10, linscale=2)
+        whole.set_yticks([-100, -30, -10, -5, 0, 5, 10, 30, 100])
+        whole.yaxis.set_major_formatter(power)
+        whole.set_ylabel("damping (%), log beyond ±10")
+    _points(whole, result)
     whole.axhline(0, c=PALE, lw=1, zorder=0)
     if result.min_damping is not None:
         least = 100 * result.min_damping
@@ -56,22 +62,22 @@ def damping(result: Modes) -> Figure:
     for k in range(count):
         # An unresolved mode's ellipse can be vast, and must not set the scale.
         add = whole.add_artist if result.flagged[k] else whole.add_patch
-        add(_outline(result, k, ec=BLUE, lw=0.8, in_layout=False))
+        add(_outline(result, k, ec=BLUE, lw=0.8, alpha=0.3 if result.flagged[k] else 1, in_layout=False))
         if k < _NUMBERED:
             at = (result.frequency[k], 100 * result.damping[k])
             whole.annotate(str(k + 1), at, (3, 4), textcoords="offset points", size=SMALL)
     whole.margins(0.06, 0.12)
     whole.set_xlim(0, max(whole.get_xlim()[1], 1.15 * result.frequency.max()))
-    whole.locator_params(nbins=7)
+    whole.locator_params("x", nbins=7)
     for k in range(leading):
         axes = panels[str(k)]
         axes.add_patch(_outline(result, k, ec=BLUE, lw=1.3, label=name))
         if 1 < (widening := result.widening[k]) < np.inf:
             axes.add_patch(_outline(result, k, widening, ec=GREY, ls="--", label="widened for misfit"))
-        _point(axes, result, np.array([k]))
+        axes.plot(result.frequency[k], 100 * result.damping[k], "+", c=BLUE, ms=4, mew=0.6)
         axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(useOffset=False)
-        title(axes, f"mode {k + 1}")
+        title(axes, f"mode {k + 1}" + (" (flagged)" if result.flags[k] else ""))
     return finish(figure, columns=5)
 
 

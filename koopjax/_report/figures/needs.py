@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from ..._errors import InputError, check_whole, suggest
 from ..._results.base import Result
 from ..._results.comparison import Comparison
@@ -30,6 +32,16 @@ def spectrum(result: Comparison) -> Eigenvalues:
     if result.eigenvalues is None:
         raise NothingToDraw("Eigenvalues were switched off in this run. Run it again with eigenvalues=True.")
     return result.eigenvalues
+
+
+def varies(result: Comparison) -> np.ndarray:
+    """True for the elements of K whose spread is more than rounding."""
+    return np.sqrt(result.empirical.variance) > np.finfo(float).eps * np.abs(result.empirical.mean)
+
+
+def spread(result: Validation) -> None:
+    if not varies(result).any():
+        raise NothingToDraw("No element of K varies. Run it again with a sigma above 0.")
 
 
 def draws(result: Validation) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -53,13 +54,19 @@ def title(axes: Axes, text: str) -> None:
 def remark(axes: Axes, text: str, colour: str = INK, right: bool = False) -> None:
     """A few words in a top corner."""
     x, side = (0.98, "right") if right else (0.03, "left")
-    axes.text(x, 0.98, text, transform=axes.transAxes, ha=side, va="top", size=7, c=colour, in_layout=False)
+    words = axes.text(x, 0.98, text, transform=axes.transAxes, ha=side, va="top", size=7, c=colour)
+    words.set(in_layout=False, bbox={"fc": axes.get_facecolor(), "lw": 0, "alpha": 0.8, "pad": 0.5})
 
 
 def blank(axes: Axes, text: str) -> None:
     """Say why a panel has nothing to show."""
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", size=SMALL, c=GREY)
     axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
+
+
+def brief(value: float, digits: int = 3) -> str:
+    """A few digits, with no exponent below a million."""
+    return f"{float(f'{value:.{digits}g}'):g}".replace("inf", "∞")
 
 
 def power(value: float, _position: Any = None) -> str:
@@ -73,27 +80,28 @@ def power(value: float, _position: Any = None) -> str:
 
 def log_ticks(axis: Any, low: float, high: float) -> None:
     decades = np.log10(high) - np.log10(low)
-    if decades < 0.8:
-        axis.set_major_locator(MaxNLocator(4))
+    if decades < 0.75:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.1 else (1,), numticks=6))
+        steps = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2.1 else (1,)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=6))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(power))
 
 
-def log_range(*arrays: Any) -> tuple[float, float] | None:
-    """The range of the values that a logarithm can show, a little widened."""
+def log_range(*arrays: Any, least: float = 1.1) -> tuple[float, float] | None:
+    """The range of the values that a logarithm can show, widened by a factor of `least` or more."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values) & (values > 0)]
     if not values.size:
         return None
-    margin = max(10 ** (0.05 * np.ptp(np.log10(values))), 1.1)
+    margin = max(10 ** (0.05 * np.ptp(np.log10(values))), least)
     return float(values.min() / margin), float(values.max() * margin)
 
 
-def log_axis(axes: Axes, which: Literal["x", "y"], *arrays: Any) -> bool:
+def log_axis(axes: Axes, which: Literal["x", "y"], *arrays: Any, least: float = 1.1) -> bool:
     """Make an axis logarithmic over these values. False, and no change, if none is positive."""
-    if (limits := log_range(*arrays)) is None:
+    if (limits := log_range(*arrays, least=least)) is None:
         return False
     axes.set(**{f"{which}lim": limits})
     getattr(axes, f"set_{which}scale")("log", nonpositive="mask")
@@ -110,7 +118,7 @@ def ellipse(centre: tuple[float, float], covariance: np.ndarray, level: float, *
 
 
 def finish(figure: Figure, columns: int = 4) -> Figure:
-    """Gather the labelled artists into one legend, and keep all text literal."""
+    """Gather the labelled artists into one legend above the panels."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -125,8 +133,13 @@ def finish(figure: Figure, columns: int = 4) -> Figure:
             fontsize=SMALL,
         )
         for handle in legend.legend_handles:
-            if hasattr(handle, "set_markersize") and handle.get_markersize() < 4:  # type: ignore[union-attr]
-                handle.set(markersize=4, alpha=1)  # type: ignore[union-attr]
+            if isinstance(handle, Line2D) and handle.get_markersize() < 4:
+                handle.set(markersize=4, alpha=1)
+    return literal(figure)
+
+
+def literal(figure: Figure) -> Figure:
+    """Keep every name as text, whatever dollars or backslashes it holds."""
     for text in figure.findobj(Text):
         text.set(parse_math=False, usetex=False, fontfamily=font_families(text.get_text()))
     return figure

@@ -1,6 +1,7 @@
 """Variance, ratio, bias, frequency and damping along one axis of a sweep."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,13 +66,13 @@ def _cut(result: Sweep, level: int | None, length: int | None) -> _Cut:
     k = check_whole("level, an index,", level or 0, -levels, levels - 1)
     order = np.argsort(result.lengths)
     return _Cut(
-        result, points[k, order], result.lengths[order], f"rows, at {name} {result.levels[k]:.3g}", True
+        result, points[k, order], result.lengths[order], f"rows ({name}: {result.levels[k]:.3g})", True
     )
 
 
 def _ratios(axes: Axes, cut: _Cut, names: list[str]) -> None:
     tolerance = cut.result.settings["tolerance"]
-    axes.axhspan(1 - tolerance, 1 + tolerance, color=PALE, lw=0, label=f"±{100 * tolerance:g}%")
+    axes.axhspan(1 - tolerance, 1 + tolerance, color=PALE, alpha=0.6, lw=0, label=f"±{100 * tolerance:g}%")
     shown: list[Any] = [1 - tolerance, 1 + tolerance]
     for name in names:
         verdicts = [cut.result.verdicts[name][k] for k in cut.points]
@@ -95,8 +96,9 @@ def sweep(result: Sweep, *, length: int | None = None, level: int | None = None)
     cut = _cut(result, level, length)
     figure, panels = grid(2, 2, 5)
     spread, bias, both, close = panels.flat
-    measured = cut.take(result.empirical.variance).reshape(len(cut.x), -1)
-    order = np.argsort(np.log(np.maximum(measured, 1e-300)).sum(axis=0))
+    varies = cut.take(needs.varies(result)).reshape(len(cut.x), -1)
+    measured = np.where(varies, cut.take(result.empirical.variance).reshape(varies.shape), np.nan)
+    order = np.argsort(np.log(np.nan_to_num(measured, nan=1e-300)).sum(axis=0))
     ends, shown = np.unique(order[[0, -1]]), [measured[:, order[[0, -1]]]]
     spread.plot(cut.x, measured[:, ends], "o", c=INK, ms=3, zorder=3)[0].set_label("Monte Carlo")
     for name, theory in theories(result).items():
@@ -108,7 +110,7 @@ def sweep(result: Sweep, *, length: int | None = None, level: int | None = None)
     spread.set_ylabel("variance")
     title(spread, "the widest and the narrowest element")
 
-    shifts = np.abs(cut.take(result.empirical.bias)).reshape(len(cut.x), -1)
+    shifts = np.where(varies, np.abs(cut.take(result.empirical.bias)).reshape(varies.shape), 0)
     largest, typical = shifts.max(axis=1), np.median(shifts, axis=1)
     bias.plot(cut.x, largest, "o-", c=INK, ms=3, lw=1)
     bias.plot(cut.x, typical, "s:", c=style.GREY, ms=3, lw=1)
@@ -134,7 +136,7 @@ def _follow(means: np.ndarray, quiet_first: bool) -> list[np.ndarray]:
     tracks = []
     for k in (leading if leading.size else np.arange(means.shape[1]))[:_MODES]:
         track = [k]
-        for before, after in zip(path, path[1:], strict=False):  # noqa: RUF007
+        for before, after in pairwise(path):
             track.append(np.abs(after - before[track[-1]]).argmin())
         tracks.append(np.array(track if quiet_first else track[::-1]))
     return tracks
@@ -167,6 +169,7 @@ def sweep_modes(result: Sweep, *, length: int | None = None, level: int | None =
             axes.errorbar(cut.x, mean, 2 * found, fmt="o", c=INK, ms=2.5, lw=0.8, label="Monte Carlo, ±2 sd")
             axes.set_ylabel(label)
         row[-1].plot(cut.x, expected, c=BLUE, lw=1.3, marker="_" if len(cut.x) == 1 else "", ms=16)
+        found = np.where(found > 1e-12, found, np.nan)  # less is the eigensolver's rounding
         row[-1].plot(cut.x, found, "o", c=INK, ms=2.5)
         row[-1].set_ylabel("sd of damping (points)")
         if not log_axis(row[-1], "y", expected, found):

@@ -25,16 +25,12 @@ def _usable(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values > 0)
 
 
-def _varying(result: Validation) -> None:
-    needs.expect(result, Validation)
-    if not (_usable(result.empirical.variance) & _usable(result.analytic.variance)).any():
-        raise needs.NothingToDraw("No element of K varies. Run it again with a sigma above 0.")
-
-
 def _span(values: np.ndarray) -> str:
     shown = values[_usable(values)]
     return (
-        " to ".join(dict.fromkeys(f"{v:.3g}" for v in (shown.min(), shown.max()))) if shown.size else "none"
+        " to ".join(dict.fromkeys(style.brief(v) for v in (shown.min(), shown.max())))
+        if shown.size
+        else "none"
     )
 
 
@@ -55,7 +51,8 @@ def _maps(
 
 def variances(result: Validation) -> Figure:
     """Heat maps of the variance of each element of K, and of each theory's ratio to the Monte Carlo."""
-    _varying(result)
+    needs.expect(result, Validation)
+    needs.spread(result)
     measured, p = result.empirical, len(result.features)
     expected = {name: theory.variance for name, theory in theories(result).items()}
     ratios = {"the paper's R": measured.mean_square_error, **expected}
@@ -63,7 +60,7 @@ def variances(result: Validation) -> Figure:
     reach = np.exp(max(np.abs(np.log(r[_usable(r)])).max(initial=np.log(2)) for r in ratios.values()))
     figure, panels = grid(2, len(ratios), 5.2, style.WIDTH if len(ratios) > 2 else 5.6)
     maps = {"Monte Carlo": measured.variance, **expected}
-    _maps(figure, panels[0], maps, "variance", log_range(*maps.values()), colormaps["viridis"])
+    _maps(figure, panels[0], maps, "variance", log_range(*maps.values(), least=2.5), colormaps["viridis"])
     _maps(figure, panels[1], ratios, "÷ Monte Carlo's variance", (1 / reach, reach), _DIVERGING)
     ticks, names = np.arange(0, p, -(-p // _MOST_TICKS)), labels(result.features, 14)
     for axes in panels.flat:
@@ -80,19 +77,22 @@ def variances(result: Validation) -> Figure:
 def draw_agreement(axes: Axes, result: Validation) -> None:
     measured = result.empirical.variance.ravel()
     expected = {name: theory.variance.ravel() for name, theory in theories(result).items()}
-    size = 4.5 if measured.size <= 100 else 1.8
+    few = measured.size <= 100
     for name, values in reversed(expected.items()):
-        marker = "o" if name == "analytic" else "^"
-        axes.plot(measured, values, marker, c=COLOURS[name], ms=size, mew=0, label=name, rasterized=size < 2)
-    log_axis(axes, "x", measured)
-    log_axis(axes, "y", measured, *expected.values())
+        look: dict[str, Any] = {"ms": 4 if few else 1.8, "mew": 0, "rasterized": not few}
+        if few and name == "published":
+            look |= {"ms": 6.5, "mew": 0.9, "mfc": "none"}  # hollow, to show where both theories coincide
+        axes.plot(measured, values, "o" if name == "analytic" else "^", c=COLOURS[name], label=name, **look)
+    log_axis(axes, "x", measured, least=2.5)
+    log_axis(axes, "y", measured, *expected.values(), least=2.5)
     axes.plot(axes.get_xlim(), axes.get_xlim(), c=INK, lw=0.7, zorder=1, label="theory = Monte Carlo")
     axes.set(xlabel="variance by Monte Carlo", ylabel="variance by theory")
 
 
 def agreement(result: Validation) -> Figure:
-    """Each theory's variance against the Monte Carlo's, a point an element, and the analytic ratio close up."""
-    _varying(result)
+    """Each theory's variances against the Monte Carlo's, and the analytic theory's ratio close up."""
+    needs.expect(result, Validation)
+    needs.spread(result)
     figure, ((whole, close),) = grid(1, 2, 3.1)
     draw_agreement(whole, result)
     measured, tolerance = result.empirical, result.settings["tolerance"]
@@ -104,14 +104,15 @@ def agreement(result: Validation) -> Figure:
         close.errorbar(x, y, 2 * y * measured.variance_error[kept], fmt="o", c=BLUE, ms=3.5, lw=0.8)
     else:
         close.plot(x, y, "o", c=BLUE, ms=1.8, mew=0, rasterized=True)
-    log_axis(close, "x", x)
+    log_axis(close, "x", x, least=2.5)
     close.set(xlabel="variance by Monte Carlo", ylabel="analytic ÷ Monte Carlo")
     return finish(figure)
 
 
 def convergence(result: Validation) -> Figure:
     """The largest relative standard error of a variance, against the number of realizations."""
-    _varying(result)
+    needs.expect(result, Validation)
+    needs.spread(result)
     count, error = result.convergence.T
     figure, ((axes,),) = grid(1, 1, 2.6, 4.6)
     axes.plot(count, error, "o-", c=INK, ms=3, lw=1, label="Monte Carlo")
@@ -120,7 +121,7 @@ def convergence(result: Validation) -> Figure:
     axes.plot(ends, ideal, "--", c=BLUE, lw=1, label="√(2/N), for a normal law")
     if (wanted := result.settings.get("precision")) is not None:
         axes.axhline(wanted, c=style.GREEN, ls=":", label="wanted precision")
-    log_axis(axes, "x", ends)
+    log_axis(axes, "x", ends, least=1.2)
     log_axis(axes, "y", error, ideal, wanted or 0)
     axes.set(xlabel="realizations, N", ylabel="largest relative standard\nerror of a variance")
     return finish(figure)

@@ -1,0 +1,142 @@
+"""The page, and the files beside it."""
+
+import base64
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+
+import koopjax
+from koopjax import InputError, plots
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+class Page(HTMLParser):
+    def __init__(self, folder):
+        super().__init__()
+        self.tags, self.links, self.parts = set(), [], []
+        self.source = (folder / "report.html").read_text("utf-8")
+        self.feed(self.source)
+        self.text = "\n".join(self.parts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.parts += [data.strip()] if data.strip() else []
+
+
+def figures(folder):
+    return {path.name for path in (folder / "figures").iterdir()}
+
+
+@pytest.fixture(scope="module")
+def folder(validation, tmp_path_factory):
+    folder, before = tmp_path_factory.mktemp("report"), dict.copy(matplotlib.rcParams)
+    validation.save(folder)
+    plots.report(koopjax.load(folder), folder)
+    assert dict.copy(matplotlib.rcParams) == before
+    return folder
+
+
+def test_the_verdict_comes_first_in_words(folder, validation):
+    page = Page(folder)
+    assert page.parts[page.parts.index("Verdict") + 1] == "The analytic theory agrees with the Monte Carlo."
+    assert page.source.index("The published formula disagrees") < page.source.index("<img")
+    assert validation.verdicts["published"].ratios in page.text
+
+
+def test_the_page_holds_its_figures_and_needs_nothing_else(folder):
+    page = Page(folder)
+    others = {"budget", "damping", "report", "shapes", "sweep", "sweep_modes"}
+    assert figures(folder) == {f"{name}.png" for name in set(plots.__all__) - others}
+    embedded = [link.removeprefix("data:image/png;base64,") for link in page.links if link[0] != "#"]
+    assert set(map(base64.b64decode, embedded)) == {path.read_bytes() for path in folder.glob("figures/*")}
+    assert not page.tags & {"script", "link", "iframe"} and "url(" not in page.source
+
+
+def test_names_stay_text(folder):
+    page = Page(folder)
+    assert not page.tags & {"b", "i", "s", "script", "time"}
+    assert {"<b>x</b> → $a_$", "[red] → =1+1", "<script>.csv", "<i>"} <= set(page.parts)
+    assert "\x1b" not in page.source
+
+
+def test_every_decision_and_setting_is_listed(folder, validation):
+    page = Page(folder)
+    assert "<s>status\nit is constant" in page.text
+    assert {"Time was read from <time>.", "Stamps \\x1b[31m repeat.", validation.input_hash} <= set(
+        page.parts
+    )
+    assert {*validation.settings, *validation.law_verdicts} <= set(page.parts)
+
+
+def test_the_table_gives_each_elements_interval(folder, validation):
+    parts = Page(folder).parts
+    row = parts.index("$a_$ → [red]")
+    expected = [validation.operator[1, 2], *validation.empirical.interval()[1, 2]]
+    spread = np.sqrt(validation.empirical.variance[1, 2])
+    assert [float(cell) for cell in parts[row + 1 : row + 4]] == pytest.approx(expected, abs=0.06 * spread)
+
+
+def test_what_cannot_be_drawn_is_explained(validation, tmp_path):
+    still = replace(validation.empirical, variance=np.zeros((4, 4)))
+    plots.report(replace(validation, empirical=still, eigenvalues=None, published=None), tmp_path)
+    assert figures(tmp_path) == {"record.png"}
+    text = Page(tmp_path).text
+    assert "a sigma above 0" in text and "eigenvalues=True" in text
+
+
+def test_a_sweep_says_where_each_theory_holds(swept, tmp_path):
+    plots.report(swept, tmp_path)
+    assert figures(tmp_path) == {"sweep.png", "sweep_modes.png", "record.png"}
+    assert set(swept._ranges()) <= set(Page(tmp_path).parts)
+
+
+def test_modes_say_what_their_intervals_cover(found, tmp_path):
+    plots.report(found, tmp_path)
+    text = Page(tmp_path).text
+    frequency, damping = re.findall(r"leading mode is at (\S+) ± \S+ Hz, with damping (\S+) ±", text)[0]
+    assert (float(frequency), float(damping)) == pytest.approx((0.5, 4.77), rel=0.01)
+    assert "Its damping is above 3%." in text
+    assert "cover sensor noise alone" in text and "Read with care." in text
+
+    plots.report(replace(found, frequency=np.zeros(0)), tmp_path)
+    assert "No oscillation stands out" in Page(tmp_path).text
+    assert figures(tmp_path) == {"record.png"}
+
+
+def test_formats_redrawing_and_stale_figures(plan, tmp_path):
+    plots.report(plan, tmp_path, ["pdf", "svg"])
+    assert figures(tmp_path) == {
+        f"{n}.{kind}" for n in ("budget", "record") for kind in ("png", "pdf", "svg")
+    }
+    assert (tmp_path / "figures/budget.pdf").read_bytes().startswith(b"%PDF")
+    assert ElementTree.parse(tmp_path / "figures/budget.svg").getroot().tag.endswith("svg")
+    first = Page(tmp_path)
+    assert "The target can be met." in first.parts
+
+    (tmp_path / "figures/mine.png").touch()
+    plan.save(tmp_path)
+    plots.report(koopjax.load(tmp_path), str(tmp_path))
+    assert Page(tmp_path).source == first.source
+    assert figures(tmp_path) == {"budget.png", "record.png", "mine.png"}
+
+
+def test_an_unknown_format_writes_nothing(plan, tmp_path):
+    with pytest.raises(InputError, match="Unknown figure format 'jpeg'"):
+        plots.report(plan, tmp_path, ["jpeg"])
+    assert not any(tmp_path.iterdir())
+
+
+def test_plots_needs_neither_pyplot_nor_jax():
+    code = "import sys, koopjax.plots; assert not {'matplotlib.pyplot', 'jax'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
