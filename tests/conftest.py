@@ -3,11 +3,33 @@ from pathlib import Path
 
 import pytest
 
+from koopjax._data import simulate
+
 
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of public recordings, which are not part of the repository."""
     folder = os.environ.get("KOOPJAX_TEST_DATA")
     if not folder:
-        pytest.skip("KOOPJAX_TEST_DATA is not set to the folder of public recordings")
+        pytest.skip("KOOPJAX_TEST_DATA does not name the folder of public recordings")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def three_bus():
+    return simulate.three_bus()
+
+
+@pytest.fixture(scope="session")
+def isone(recordings):
+    """Ambient voltage magnitudes: 22 channels near 205 kV that move together."""
+    import koopjax
+
+    return koopjax.read(recordings / "isone" / "voltage.csv", window="0:50")
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """For child processes: one compilation cache for all of them, and no cluster."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("SLURM", "JAX_"))}
+    return kept | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}

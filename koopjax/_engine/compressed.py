@@ -19,12 +19,14 @@ from .._model.snapshots import Snapshots, remove_trend, scatter
 from . import random
 from .small import Equations, product, transposed
 
+_DITHER = 1e-8
+
 
 class Lag(NamedTuple):
     """What the product of the noise with itself one row later needs, under sensor noise."""
 
     shift: Array  # the shift by one row, within the span
-    mixing: Array  # the weights of the remainder's three terms
+    mixing: Array  # the weights of a Gaussian matrix, its transpose, its trace and the identity
     absorbed: Array  # what refitting the trend takes from the products at lags 0 and 1
     ends: Array  # the coefficients of the noise on rows that start no pair
 
@@ -51,25 +53,33 @@ def obstacle(model: Model, pairs: int, features: int, trend_terms: int) -> str:
 
 def _lag(data: Snapshots, basis: Array, coefficients: Array) -> Lag:
     shift = basis.T @ scatter(basis, data.first, len(data.values))[data.first + 1]
-    # These weights give the lag-1 product its exact mean, variance and covariances.
-    freedom = len(data.first) - len(shift)
+    # Outside the span the noise is UT, with U a uniformly random frame, and its lag-1 product is T'(U'SU)T.
+    # These weights make a Gaussian matrix with the exact mean and covariance of U'SU.
+    freedom, p = len(data.first) - len(shift), coefficients.shape[1] // 3
     pull = jnp.trace(shift) / freedom
     own = (len(data.first) - jnp.sum(shift**2)) / freedom - pull**2
     mirrored = -jnp.sum(shift * shift.T) / freedom - pull**2
-    even, odd = jnp.sqrt(own + mirrored), jnp.sqrt(own - mirrored)
+    even = jnp.sqrt((own + mirrored) * freedom / ((freedom - 1) * (freedom + 2)))
+    odd, traced = jnp.sqrt((own - mirrored) / (freedom - 1)), ((1 - p / freedom) ** 0.5 - 1) / p
     absorbed = [jnp.sum(data.trend[data.first] * data.trend[data.first + lag]) for lag in (0, 1)]
-    mixing = jnp.stack([(even + odd) / 2, (even - odd) / 2, -pull])
+    mixing = jnp.stack([(even + odd) / 2, (even - odd) / 2, even * traced, -pull])
     return Lag(shift, mixing, jnp.stack(absorbed), signed_qr(coefficients[data.last])[1])
+
+
+def _dithered(columns: Array) -> Array:
+    """Dependent columns would leave their basis, and so the draws, to rounding. This settles it."""
+    pattern = random.normal(jnp.uint64(0), columns.shape, columns.dtype)
+    return columns + _DITHER * jnp.sqrt(jnp.mean(columns**2, axis=0)) * pattern
 
 
 def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Compressed:
     signal, residual, lag = expansion.signal, expansion.residual, None
     if model.shared:
         coefficients = remove_trend(sample_coefficients(expansion, data), data.trend)
-        basis, span = signed_qr(coefficients[data.first])
+        basis, span = signed_qr(_dithered(coefficients[data.first]))
         lag = _lag(data, basis, coefficients)
     else:
-        span = jnp.linalg.qr(jnp.concatenate([signal, residual], axis=1), mode="r")
+        span = jnp.linalg.qr(_dithered(jnp.concatenate([signal, residual], axis=1)), mode="r")
         span *= jnp.where(jnp.diag(span) < 0, -1, 1)[:, None]
     root = noise.as_matrix(expansion.root)
     gram = signal.T @ signal + expansion.padding
@@ -107,8 +117,8 @@ def realize(plan: Compressed, pairs: int, key: Array) -> Equations:
     def coloured(normals: Array) -> Array:
         return normals * plan.root if plan.root.ndim < normals.ndim else product(normals, plan.root)
 
-    rest = product(transposed(outside), outside)
-    same_row, linear = product(transposed(within), within) + rest, product(transposed(plan.span), within)
+    same_row = product(transposed(within), within) + product(transposed(outside), outside)
+    linear = product(transposed(plan.span), within)
     if lag is not None:
         linear += product(transposed(lag.ends), at_ends)
         same_row -= lag.absorbed[0] * identity
@@ -120,7 +130,8 @@ def realize(plan: Compressed, pairs: int, key: Array) -> Equations:
     if lag is None:
         # Given A, the noise of Y contributes a Gaussian matrix with row covariance A'A.
         return Equations(gram, cross, coloured(fresh))
-    mixed = product(transposed(outside), fresh)
+    diagonal = lag.mixing[2] * jnp.sum(fresh * identity, axis=(0, 1)) + lag.mixing[3]
+    turned = lag.mixing[0] * fresh + lag.mixing[1] * transposed(fresh) + diagonal * identity
     next_row = product(transposed(within), product(lag.shift, within)) - lag.absorbed[1] * identity
-    next_row += lag.mixing[0] * mixed + lag.mixing[1] * transposed(mixed) + lag.mixing[2] * rest
+    next_row += product(transposed(outside), product(turned, outside))
     return Equations(gram, cross + coloured(linear[p : 2 * p] + product(into_x, next_row)))

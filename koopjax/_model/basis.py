@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -66,6 +67,17 @@ def whiten(rows: Array) -> Whitening:
     forward = inverse * kept
     forward -= null @ solve_positive(null.T @ null + jnp.diag(kept), null.T @ forward)
     return Whitening(forward, (basis * kept).T @ factor * scale, kept)
+
+
+@jax.custom_jvp
+def kept_white(forward: Array, gram: Array) -> Array:
+    """`forward`, with the derivative that keeps `gram`, the Gram matrix in its basis, at the identity."""
+    return forward
+
+
+@kept_white.defjvp
+def _kept_white_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return primals[0], -primals[0] @ tangents[1] / 2
 
 
 def solve_positive(gram: Array, right: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import noise
-from .basis import Frame, solve_positive, whiten
+from .basis import Frame, kept_white, solve_positive, whiten
 from .dictionary import lift
 from .model import Model
 from .snapshots import Snapshots, remove_trend, scatter
@@ -57,9 +57,14 @@ def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
     x, y = features[data.first], features[data.first + 1]
     basis = whiten(jnp.concatenate([x, noise_rows]))
     right = identity + shift
-    signal, into_x = x @ basis.forward, right @ basis.forward
-    noise_gram = into_x.T @ total @ into_x
-    gram = signal.T @ signal + noise_gram + basis.padding
+
+    def whitened(forward: Array) -> tuple[Array, Array, Array, Array]:
+        signal, into_x = x @ forward, right @ forward
+        noise_gram = into_x.T @ total @ into_x
+        return signal, into_x, noise_gram, signal.T @ signal + noise_gram + basis.padding
+
+    basis = basis._replace(forward=kept_white(basis.forward, whitened(basis.forward)[-1]))
+    signal, into_x, noise_gram, gram = whitened(basis.forward)
     target = y - y @ shift if model.squares_noise else y
     both = jnp.concatenate([signal.T @ target, signal.T @ (y @ basis.forward)], axis=1)
     fitted, core = jnp.split(solve_positive(gram, both), 2, axis=1)

@@ -10,8 +10,9 @@ from jax import Array, lax
 from .._model.basis import Frame
 from .closed_form import Covariance
 
-# First order is trusted while spreads stay below this share of the distances that they are set against.
-_SMALL = 0.25
+# First order is trusted while spreads stay below these shares of the distances that they are set against:
+# for each gap, and for all gaps together.
+_EACH, _SMALL = 0.1, 0.25
 
 Map = Callable[[Callable[..., Array]], Callable[..., Array]]
 """`jax.vmap`, or something like it that takes less memory."""
@@ -93,7 +94,8 @@ def eigenvalue_law(frame: Frame, reference: Reference, covariance: Covariance, o
 
     spread = unless_unknown(power)
     gaps = jnp.where(jnp.eye(len(values), dtype=bool), jnp.inf, jnp.abs(values - values[:, None]) ** 2)
-    reliable = jnp.sum((spread + spread[:, None]) / gaps, axis=1) < _SMALL**2
+    crowding = (spread + spread[:, None]) / gaps
+    reliable = (crowding.max(axis=1) < _EACH**2) & (crowding.sum(axis=1) < _SMALL**2)
     # The logarithm breaks at 0, and the damping ratio at 1.
     smooth = spread < (_SMALL * jnp.minimum(jnp.abs(values), jnp.abs(values - 1))) ** 2
     return EigenvalueLaw(
