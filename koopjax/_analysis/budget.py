@@ -12,7 +12,7 @@ from .._data.record import Record
 from .._errors import InputError, check_between, check_choice, check_whole
 from .._modal.allocate import Box, Problem
 from .._modal.identify import deviations
-from .._modal.targets import QUANTITIES, OperatorTarget
+from .._modal.targets import QUANTITIES
 from .._results.base import origin
 from .._results.budget import Budget
 from .._text import listing
@@ -96,10 +96,11 @@ def budget(
         **{"level": level, "samples": samples, "seed": seed, "delays": delays, "rank": rank},
         **{"dictionary": dictionary, "noise": noise},
     }
+    most = (wanted / special.ndtri((1 + level) / 2)) ** 2
     with jax.enable_x64():
         aim = (aim_at_operator if target == "operator" else aim_at_mode)(record, settings)
         present, today = aim.target.present, np.zeros(len(prices))
-        problem = Problem(aim.target.variances, (wanted / special.ndtri((1 + level) / 2)) ** 2)
+        problem = Problem(aim.target.variances, aim.target.count, most)
         if not np.isfinite(problem.excess(today)).all():
             raise InputError(
                 "The analytic variance is not finite for this record. Run validate or modes on it to see why."
@@ -108,8 +109,7 @@ def budget(
         box = _box(record, present, uniform, low, high)
         x = problem.solve(prices, box)
         now, achieved = (wanted * float(np.exp(problem.worst(point) / 2)) for point in (today, x))
-        simulated, error = aim.target.simulate(x, level, samples, seed) if samples else (np.nan, np.nan)
-        bias = aim.target.bias(x) if isinstance(aim.target, OperatorTarget) else 0.0
+        simulated, error, bias = aim.target.simulate(x, level, samples, seed)
         share = problem.shares(today)
 
     confirmed = bool(abs(simulated / achieved - 1) <= max(_TOLERANCE, 3 * error)) if samples else None

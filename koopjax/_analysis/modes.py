@@ -13,7 +13,7 @@ from .._errors import InputError, check_between
 from .._modal import intervals
 from .._modal.fit import inverse
 from .._modal.flags import judge
-from .._modal.identify import Model, deviations, identify
+from .._modal.identify import STAND_IN, Model, deviations, identify
 from .._modal.stretches import stretches
 from .._results.base import origin
 from .._results.codec import plain
@@ -23,6 +23,7 @@ from .._text import listing
 # Modes with these flags go after the others, the last named last.
 _DEMOTING = ("fragile", "noise", "slow")
 _MUCH_LARGER = 2.0
+_BACKGROUND = 3  # modes flagged as noise
 
 
 def modes(
@@ -177,6 +178,8 @@ def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     if noise.method == "difference":
         span = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (used.min(), used.max())))
         notes = [f"Sigma was estimated from the fit's residual: {span}."]
+        if (used == STAND_IN * np.ptp(record.values, axis=0))[used > 0].any():
+            notes.append(f"Where no noise was found, sigma is taken as {STAND_IN:g} of the channel's range.")
     if (used > deviations(model.sigma)).any():
         notes.append("Where sigma was below what the fit's arithmetic resolves, it was raised to that.")
     chosen = "as given" if settings["rank"] else f"chosen by significance from a start of {model.start_rank}"
@@ -191,7 +194,9 @@ def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     if dropouts := sum(part.dropouts for part in model.stretches):
         notes.append(f"The modes run on through short dropouts ({dropouts}), whose rows are not fitted.")
     if (count := len(model.stretches)) > 1:
-        notes.append(f"The {count} separate stretches share their eigenvalues, but not amplitudes or offsets.")
+        notes.append(
+            f"The {count} separate stretches share their eigenvalues, but not amplitudes or offsets."
+        )
     if skipped := len(record.starts) - count - dropouts:
         notes.append(f"{skipped} of the {len(record.starts)} segments were too short to use.")
     return tuple(notes)
@@ -220,5 +225,10 @@ def _warnings(
         warnings.append(
             f"Allowing for the misfit near the leading mode would widen its intervals about "
             f"{widening[0]:.3g} times."
+        )
+    if poor.any() and sum("noise" in marks for marks in flags) >= _BACKGROUND:
+        warnings.append(
+            "Part of the record is fitted as a random background. A mode that load noise or forcing keeps "
+            "going looks undamped here: only a ringdown shows the system's own damping."
         )
     return tuple(warnings)

@@ -22,11 +22,30 @@ _REACH = 30  # e-foldings that a common factor may span
 Box = tuple[np.ndarray, np.ndarray]
 
 
-class Problem:
-    """Keep every entry of `variances(x)` at or below `most`."""
+def _price(x: Any, costs: np.ndarray) -> Array:
+    return jax.nn.logsumexp(np.log(costs) - 2 * x)
 
-    def __init__(self, variances: Callable[[Any], Array], most: float) -> None:
-        self.excess = jax.jit(lambda x: jnp.log(jnp.maximum(variances(x) / most, 1e-300)))
+
+class Problem:
+    """Keep all `count` entries of `variances(x)` at or below `most`."""
+
+    def __init__(self, variances: Callable[[Any], Array], count: int, most: float) -> None:
+        def excess(x: Array) -> Array:
+            return jnp.log(jnp.maximum(variances(x) / most, 1e-300))
+
+        def evaluate(x: Array, multipliers: Array, limited: Array) -> tuple[Array, Array]:
+            """The excess, and the gradient of its augmented Lagrangian or else of its largest entry."""
+            value, pull_back = jax.vjp(excess, x)
+            largest = jnp.arange(len(value)) == value.argmax()
+            weights = jnp.where(limited, jnp.maximum(multipliers + _PENALTY * value, 0), largest)
+            return value, pull_back(weights)[0]
+
+        # One graph serves every step, because compiling the variance of K takes longer than running it.
+        self._evaluate, self._idle = jax.jit(evaluate), np.zeros(count)
+
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """The log of each variance over the allowed one."""
+        return np.asarray(self._evaluate(x, self._idle, False)[0])
 
     def worst(self, x: np.ndarray) -> float:
         """The log of the largest variance over the allowed one. A failed theory counts as too large."""
@@ -34,7 +53,7 @@ class Problem:
 
     def shares(self, x: np.ndarray) -> np.ndarray:
         """∂ log variance / ∂ log σ² of the largest variance, scaled so that the magnitudes sum to 1."""
-        slopes = np.asarray(jax.jit(jax.grad(lambda x: self.excess(x).max()))(x))
+        slopes = np.asarray(self._evaluate(x, self._idle, False)[1])
         return slopes / (np.abs(slopes).sum() or 1.0)
 
     def shift(self, x: np.ndarray, box: Box | None = None) -> float:
@@ -53,46 +72,35 @@ class Problem:
                 return brentq(along, *sorted((t, t - way / 2)))
         return way * np.inf
 
-    def _descend(
-        self, loss: Callable[[Array], Array], start: np.ndarray, box: Box, limited: bool
-    ) -> np.ndarray:
-        """Projected Adam on `loss`; if `limited`, on its augmented Lagrangian with the target."""
+    def _descend(self, start: np.ndarray, box: Box, costs: np.ndarray | None) -> np.ndarray:
+        """Projected Adam on the log price under the target or, without costs, on the largest variance."""
         adam = optax.adam(optax.exponential_decay(0.1, _STEPS, 0.01), b1=0.7, b2=0.95, eps=1e-12)
 
-        def lagrangian(x: Array, multipliers: Array) -> tuple[Array, Array]:
-            if not limited:
-                return loss(x), jnp.zeros_like(multipliers)
-            excess = self.excess(x)
-            pull = jnp.maximum(multipliers + _PENALTY * excess, 0)
-            return loss(x) + jnp.sum(pull**2) / (2 * _PENALTY), excess
+        @jax.jit
+        def step(x: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
+            update, state = adam.update(
+                gradient if costs is None else gradient + jax.grad(_price)(x, costs), state
+            )
+            return optax.projections.projection_box(optax.apply_updates(x, update), *box), state
 
-        def step(_: Array, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-            x, multipliers, state = carry
-            gradient, excess = jax.grad(lagrangian, has_aux=True)(x, multipliers)
-            update, state = adam.update(gradient, state)
-            x = optax.projections.projection_box(optax.apply_updates(x, update), *box)
-            return x, jnp.maximum(multipliers + _DUAL_RATE * excess, 0), state
-
-        x = jnp.asarray(start)
-        carry = x, jnp.zeros_like(self.excess(start)), adam.init(x)
-        found = np.asarray(jax.lax.fori_loop(0, _STEPS, step, carry)[0])
-        return found if np.isfinite(found).all() else start
+        x, state, multipliers = start, adam.init(start), self._idle
+        for _ in range(_STEPS):
+            excess, gradient = self._evaluate(np.asarray(x), multipliers, costs is not None)
+            x, state = step(x, gradient, state)
+            multipliers = np.maximum(multipliers + _DUAL_RATE * np.asarray(excess), 0)
+        return np.asarray(x) if np.isfinite(x).all() else start
 
     def _landed(self, x: np.ndarray, box: Box) -> np.ndarray:
         return np.clip(x + self.shift(x, box), *box)
 
     def solve(self, costs: np.ndarray, box: Box) -> np.ndarray:
         """The cheapest x that meets the target or, if there is none, the x that comes nearest."""
-
-        def price(x: Any) -> Array:
-            return jax.nn.logsumexp(np.log(costs) - 2 * x)
-
         start = self._landed(np.zeros(len(costs)), box)
         if self.worst(start) > 0:
             # The variance of an element of K can fall as one channel gets noisier.
-            nearest = self._descend(lambda x: self.excess(x).max(), start, box, limited=False)
+            nearest = self._descend(start, box, None)
             start = min(start, nearest, key=self.worst)
             if self.worst(start) > 0:
                 return start
-        best = self._landed(self._descend(price, start, box, limited=True), box)
-        return best if self.worst(best) <= 0 and price(best) <= price(start) else start
+        best = self._landed(self._descend(start, box, costs), box)
+        return best if self.worst(best) <= 0 and _price(best, costs) <= _price(start, costs) else start

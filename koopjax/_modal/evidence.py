@@ -89,6 +89,13 @@ def overlap(fit: Fit) -> np.ndarray:
     return np.abs(exponentials.conj().T @ exponentials) - np.eye(len(fit.poles))
 
 
+def likeness(fit: Fit) -> np.ndarray:
+    """Poles × poles: the |cosine| between their shapes in the longest segment."""
+    shapes = max(fit.pieces, key=lambda piece: len(piece.values)).phasors
+    shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
+    return np.abs(shapes @ shapes.conj().T)
+
+
 def split_chances(fit: Fit) -> np.ndarray:
     """For each pair, the p-value of the score test that it is one mode rather than two close ones.
 

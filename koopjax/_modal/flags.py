@@ -28,7 +28,7 @@ def _in_comb(fit: Fit) -> np.ndarray:
     return np.array([np.ptp(cycles[same == label]) > 3 for label in same])
 
 
-def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
+def _noise(fit: Fit, slow: np.ndarray, fragile: np.ndarray, explained: bool) -> np.ndarray:
     strengths = evidence.strengths(fit, _FALSE_ALARM)
     if explained:
         return strengths < 1
@@ -37,8 +37,10 @@ def _noise(fit: Fit, slow: np.ndarray, explained: bool) -> np.ndarray:
     energy = fit.energies().sum(axis=0)
     limit = 2 * evidence.threshold(fit, _FALSE_ALARM, 1)  # doubled, as the background is a rough median
     doubted = ~slow & ((strengths < _BEYOND_DOUBT) | _in_comb(fit))
+    # Slow swings and fragile poles stay in it, or a red spectrum would be peeled off from its top down.
+    always = (fit.poles.imag != 0) & (fragile | (slow & (np.abs(fit.poles.real) < fit.poles.imag)))
     while True:
-        rest = evidence.spectra([piece.residual + piece.part(doubted) for piece in fit.pieces])
+        rest = evidence.spectra([piece.residual + piece.part(doubted | always) for piece in fit.pieces])
         clear = []
         for k in np.flatnonzero(doubted & (strengths > 1)).tolist():
             own = evidence.spectra([piece.part(np.arange(len(slow)) == k) for piece in fit.pieces])
@@ -91,6 +93,13 @@ def _cancelling(fit: Fit) -> np.ndarray:
     return fit.energies().sum(axis=0) > _CANCELLING * sum(np.nansum(s**2) for s in fit.segments)
 
 
+def _sidebands(fit: Fit) -> np.ndarray:
+    """Close poles of one shape are more likely one nonlinear mode than two, if there are shapes to compare."""
+    cycles, energy = fit.poles.imag * fit.longest / (2 * np.pi), fit.energies().sum(axis=0)
+    twins = (np.abs(cycles - cycles[:, None]) < 1) & (evidence.likeness(fit) > 0.99) & (cycles > 0)
+    return (np.sum(twins & (energy > energy[:, None] / 100), axis=1) > 1) & (fit.width > 1)
+
+
 def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """For each flag, which pairs carry it; and the factor by which misfit would widen each interval."""
     fit, pairs = model.fit, model.fit.poles.imag != 0
@@ -101,14 +110,15 @@ def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
     # A comb of poles can empty the residual right beside them, so the wide band counts too.
     misfit = np.maximum(local, broad) > evidence.MISFIT
     slow = _slow(fit, not misfit.any())
+    fragile = _fragile(model, errors)
     widening = np.sqrt(np.where(local > evidence.MISFIT, local, broad))
     flags = {
-        "noise": _noise(fit, slow, not misfit.any()),
-        "fragile": _fragile(model, errors),
+        "noise": _noise(fit, slow, fragile, not misfit.any()),
+        "fragile": fragile,
         "slow": slow,
         "modulated": model.modulated,
         # Under misfit the test for a hidden neighbour always fires, and says nothing new.
-        "unresolved": np.where(misfit, _cancelling(fit), _unresolved(fit, errors)),
+        "unresolved": np.where(misfit, _cancelling(fit), _unresolved(fit, errors)) | _sidebands(fit),
         "misfit": widening > 1,
     }
     return {name: marks[pairs] for name, marks in flags.items()}, widening[pairs]

@@ -16,6 +16,10 @@ from .stretches import Stretch, stretches
 
 _MOST_RANK = 40
 _ROUNDS = 4
+_NOISE_FREE = 1e-8  # an estimated sigma over its channel's range
+
+STAND_IN = 1e-5
+"""The sigma, over its range, of a channel in which no noise is found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,12 @@ def _sizes(lengths: list[int], width: int, delays: int | None, rank: int | None)
     return delays, int(rank)
 
 
+def _credible(values: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """A simulation has no noise, and fitting it to its last digit turns nonlinearity into false modes."""
+    span = np.ptp(values, axis=0)
+    return np.where(estimate < _NOISE_FREE * span, STAND_IN * span, estimate)
+
+
 def _residual_noise(record: Record, model: Model) -> tuple[np.ndarray, tuple[str, ...]]:
     """The residual's standard deviation where it is white; elsewhere its floor at high frequency."""
     pieces = zip(model.stretches, model.fit.pieces, strict=True)
@@ -140,6 +150,7 @@ def identify(
     segments = [part.laid_out(record.values) for part in parts]
     delays, most = _sizes([len(s) for s in segments], len(record.channels), delays, rank)
     warnings: tuple[str, ...] = ()
+    sigma = _credible(record.values, sigma) if refine else sigma
     for _ in range(_ROUNDS):
         weights = whitening(record.values, sigma)
         white = [weights.apply(values) for values in segments]
@@ -151,6 +162,7 @@ def identify(
         if not refine:
             break
         sigma, warnings = _residual_noise(record, model)
+        sigma = _credible(record.values, sigma)
         previous, weights = weights, whitening(record.values, sigma)
         fit = polish(project(fit.poles, [weights.apply(values) for values in segments]))
         # A signal that reaches high frequencies inflates the first guess, which can hide weak modes.

@@ -28,13 +28,7 @@ def _sidebands(fit: Fit) -> np.ndarray:
     rough = misfit & (energy < _CLEAN * background)
     blurred = misfit | (fit.errors() > _BLUR * np.abs(fit.poles - fit.poles[:, None]))
     close = ((gap < _NEAR) & rough) | ((gap < _TOUCHING) & blurred)
-    shapes = max(fit.pieces, key=lambda piece: len(piece.values)).phasors
-    shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
-    linked = (
-        (close | close.T)
-        & (np.abs(shapes @ shapes.conj().T) > _ALIKE)
-        & (np.minimum(cycles, cycles[:, None]) > 2)
-    )
+    linked = (close | close.T) & (evidence.likeness(fit) > _ALIKE) & (np.minimum(cycles, cycles[:, None]) > 2)
     # Each pole joins only its strongest neighbour, so a comb of background poles cannot bridge two peaks.
     itself = np.eye(len(energy), dtype=bool)
     strongest = np.where(linked | itself, energy, -1).argmax(axis=1)

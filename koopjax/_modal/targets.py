@@ -4,8 +4,9 @@
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,12 +21,22 @@ from .intervals import frequency_and_damping
 QUANTITIES = ("frequency", "damping")
 
 
+class Check(NamedTuple):
+    """What a Monte Carlo found. Without samples the first two are NaN."""
+
+    half_width: float
+    error: float  # the relative standard error of `half_width`
+    bias: float = 0.0  # the largest shift of a mean, which a variance does not show
+
+
 def _rescaled(sigma: np.ndarray, factor: Any) -> Any:
     return sigma * factor if sigma.ndim == 1 else sigma * factor * factor[:, None]
 
 
 class ModeTarget:
     """The frequency or damping of one pair. The fit weights channels anew for each set of sensors."""
+
+    count = 1
 
     def __init__(
         self,
@@ -60,11 +71,13 @@ class ModeTarget:
         balanced = information / scale / scale[:, None] + 1e-13 * jnp.eye(len(scale))
         return (self.gradient / scale @ jnp.linalg.solve(balanced, self.gradient / scale))[None]
 
-    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> tuple[float, float]:
-        """The half-width that holds `level` of the refitted values, and its relative standard error.
+    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> Check:
+        """The half-width that holds `level` of the refitted values.
 
         The fitted record is the truth. A refit that loses the mode counts as infinitely far off.
         """
+        if not samples:
+            return Check(np.nan, np.nan)
         weights = dataclasses.replace(self.model.whitening, scale=self.present * np.exp(x))
         sigma = weights.sigma
         clean = self.model.fitted(self.record.values)
@@ -78,7 +91,7 @@ class ModeTarget:
         z = special.ndtri((1 + level) / 2)
         density = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
         width = np.quantile(errors, level, method="inverted_cdf")
-        return float(width), float(np.sqrt(level * (1 - level) / samples) / (density * z))
+        return Check(float(width), float(np.sqrt(level * (1 - level) / samples) / (density * z)))
 
     def _refit(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         if self.options is not None:
@@ -94,8 +107,12 @@ class OperatorTarget:
     def __init__(self, record: Record, sigma: np.ndarray, options: dict[str, Any]) -> None:
         self.record, self.sigma, self.options = record, sigma, options
         self.present = deviations(sigma)
-        self.size = len(self._run(np.zeros(len(self.present))).operator)
+        self.size = jax.eval_shape(self._run, np.zeros(len(self.present))).operator.shape[0]
         self.elements = np.arange(self.size**2)
+
+    @property
+    def count(self) -> int:
+        return len(self.elements)
 
     def _run(self, x: Any, samples: int = 0, seed: int = 0) -> Any:
         sigma = _rescaled(self.sigma, jnp.exp(x))
@@ -104,12 +121,11 @@ class OperatorTarget:
     def variances(self, x: Array) -> Array:
         return self._run(x).analytic.variance.ravel()[self.elements]
 
-    def bias(self, x: np.ndarray) -> float:
-        """The largest shift of an element's mean, which its variance does not show."""
-        outcome = self._run(x)
-        return float(np.abs(outcome.analytic.mean - outcome.operator).ravel()[self.elements].max())
-
-    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> tuple[float, float]:
-        """The half-width of the widest element, and its relative standard error."""
-        variance = np.ravel(self._run(x, samples, seed).empirical.variance)[self.elements].max()
-        return float(special.ndtri((1 + level) / 2) * np.sqrt(variance)), float((2 * (samples - 1)) ** -0.5)
+    def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> Check:
+        """The half-width of the widest element."""
+        outcome = self._run(x, samples, seed)
+        bias = float(np.abs(outcome.analytic.mean - outcome.operator).ravel()[self.elements].max())
+        if not samples:
+            return Check(np.nan, np.nan, bias)
+        deviation = np.sqrt(np.ravel(outcome.empirical.variance)[self.elements].max())
+        return Check(float(special.ndtri((1 + level) / 2) * deviation), (2 * (samples - 1)) ** -0.5, bias)

@@ -49,7 +49,7 @@ class Modes(Result):
         rates: The exponents, in 1/s, of the terms that decay or grow without oscillating.
         fitted: Time × channel: the modes, those terms and the offsets. NaN in segments too short to use.
         sigma: The noise's standard deviation on each channel, as given or estimated, and no less than
-            10⁻⁸ of the channel's range.
+            10⁻⁸ of the channel's range. Where no noise is found, it is 10⁻⁵ of that range.
         misfit: For each channel, the standard deviation of the residual over `sigma`. About 1 in a good fit.
         level: The probability that an interval holds the true value.
         min_damping: The damping ratio that `verdicts` refer to, or None.

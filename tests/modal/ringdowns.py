@@ -1,7 +1,7 @@
 """Linear systems with known modes, their Cramér–Rao bound, and the scoring of intervals on them."""
 
+import dataclasses
 import zlib
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 import koopjax
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Ringdown:
     frequency: tuple[float, ...]
     damping: tuple[float, ...]
@@ -41,6 +41,10 @@ class Ringdown:
         clean = self.clean
         return clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)
 
+    def record(self, values):
+        names = tuple(f"x{c}" for c in range(values.shape[1]))
+        return koopjax.Record(values, self.dt, names, ("",) * len(names), self.time)
+
     def bound(self, sigma):
         """The least standard deviations of (frequency, damping) × mode, from the full Jacobian."""
         point, count = np.array([self.frequency, self.damping]), len(self.frequency)
@@ -48,9 +52,22 @@ class Ringdown:
         for step in 1e-6 * np.eye(2 * count).reshape(-1, 2, count):
             change = (self.waves(*(point + step)) - self.waves(*(point - step))) / 2e-6
             columns.append(((change @ np.array(self.phasors)).real / sigma).ravel())
-        linear = np.column_stack([self.waves().real, self.waves().imag, np.ones(self.rows)])
+        linear = np.column_stack([self.waves().real, self.waves().imag, np.ones(len(self.time))])
         jacobian = np.column_stack([*columns, np.kron(linear, np.eye(len(self.phasors[0])))])
         return np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian))[: 2 * count]).reshape(2, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gappy(Ringdown):
+    missing: tuple[int, ...] = ()
+
+    @property
+    def time(self):
+        return np.delete(super().time, self.missing)
+
+    def record(self, values):
+        starts = np.flatnonzero(np.diff(self.time, prepend=-1) > 1.5 * self.dt)
+        return dataclasses.replace(super().record(values), starts=tuple(starts.tolist()))
 
 
 SYSTEMS = {
@@ -65,6 +82,9 @@ SYSTEMS = {
         (0.25, 0.9), (0.1, -0.005), ((1, 0.8j, -0.6), (0.15, 0.3, 0.2j)), offsets=(205, -60, 1000)
     ),
     "one channel": Ringdown((0.4, 0.75), (0.06, 0.04), ((1,), (0.7j,)), rows=300),
+    "dropouts": Gappy(
+        (0.45, 1.0), (0.05, 0.03), ((1, -0.6j), (0.4, 0.7)), missing=(40, 41, *range(130, 160), 300)
+    ),
 }
 
 # Two of these modes lie a fifteenth of a Fourier bin apart, as the two-area system's local modes do.
@@ -91,7 +111,7 @@ class Score(NamedTuple):
 
 
 def by_koopjax(system, sigma, values, given):
-    found = koopjax.modes(values, system.dt, sigma if given else None)
+    found = koopjax.modes(system.record(values), sigma=sigma if given else None)
     return Found(found.frequency, np.array([found.frequency_interval, found.damping_interval]), found.flagged)
 
 
