@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `koopjax --help` does not wait for JAX.
 _HOMES = {
     "InputError": "_errors",
+    "RunError": "_errors",
     "Record": "_data.record",
     "read": "_data.read",
     "validate": "_analysis.validate",
@@ -19,11 +20,33 @@ _HOMES = {
 }
 _MODULES = ("laws", "linalg", "plots")
 
-__all__ = ["InputError", "Record"]
+__all__ = [
+    "InputError",
+    "Record",
+    "RunError",
+    "budget",
+    "experiment",
+    "laws",
+    "linalg",
+    "load",
+    "modes",
+    "plots",
+    "read",
+    "sweep",
+    "validate",
+]
 
 if TYPE_CHECKING:
+    from . import laws, linalg, plots
+    from ._analysis.budget import budget
+    from ._analysis.modes import modes
+    from ._analysis.sweep import sweep
+    from ._analysis.validate import validate
+    from ._data.read import read
     from ._data.record import Record
-    from ._errors import InputError
+    from ._engine.experiment import experiment
+    from ._errors import InputError, RunError
+    from ._results.load import load
 
 
 def __getattr__(name: str) -> Any:

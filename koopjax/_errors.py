@@ -1,4 +1,4 @@
-"""The error for bad input, and the checks that every entry point shares."""
+"""The errors, and the checks that every entry point shares."""
 
 import difflib
 import math

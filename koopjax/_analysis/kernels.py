@@ -60,7 +60,9 @@ def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any
     everywhere, kernel = _placement(devices), jax.jit(on_device)
     if len(devices) > 1:
         split = NamedSharding(everywhere.mesh, PartitionSpec(_AXIS))
-        sharded = jax.shard_map(on_device, mesh=split.mesh, in_specs=everywhere.spec, out_specs=split.spec, check_vma=False)
+        sharded = jax.shard_map(
+            on_device, mesh=split.mesh, in_specs=everywhere.spec, out_specs=split.spec, check_vma=False
+        )
         # Every host gets every tally, so that all stop at the same point.
         kernel = jax.jit(sharded, out_shardings=(everywhere if jax.process_count() > 1 else split, split))
     lowered = kernel.lower(_abstract(signature, everywhere), np.zeros(3, np.int64))
@@ -84,7 +86,8 @@ def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Ta
     if len(study.devices) > 1:
         everywhere = _placement(study.devices)
         plan = jax.tree.map(
-            lambda part: jax.make_array_from_callback(part.shape, everywhere, lambda _: part), jax.device_get(plan)
+            lambda part: jax.make_array_from_callback(part.shape, everywhere, lambda _: part),
+            jax.device_get(plan),
         )
 
     def fetch(draws: Draws) -> Any:
@@ -97,9 +100,13 @@ def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Ta
     def compute(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
         stacked, draws = kernel(plan, np.array([study.settings["seed"], start, stop], np.int64))
         leaves, structure = jax.tree.flatten(stacked)
-        tallies = [jax.tree.unflatten(structure, parts) for parts in zip(*map(np.asarray, leaves), strict=True)]
+        tallies = [
+            jax.tree.unflatten(structure, parts) for parts in zip(*map(np.asarray, leaves), strict=True)
+        ]
         wanted = min(stop, study.keep) - start
-        return tallies, jax.tree.map(lambda part: np.array(part[:wanted]), fetch(draws)) if wanted > 0 else None
+        return tallies, jax.tree.map(
+            lambda part: np.array(part[:wanted]), fetch(draws)
+        ) if wanted > 0 else None
 
     def run(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
         try:
@@ -108,9 +115,13 @@ def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Ta
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             cause = str(error).partition("\n")[0][:200]
             if "RESOURCE_EXHAUSTED" in cause:
-                raise RunError(f"The device ran out of memory ({cause}). Lower --memory and run again.") from error
+                raise RunError(
+                    f"The device ran out of memory ({cause}). Lower --memory and run again."
+                ) from error
             if jax.process_count() > 1:
-                raise RunError(f"Another process was lost ({cause}). Run the same command to go on.") from error
+                raise RunError(
+                    f"Another process was lost ({cause}). Run the same command to go on."
+                ) from error
             raise
 
     return run

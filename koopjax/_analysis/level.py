@@ -19,7 +19,8 @@ def _check(study: Study, theory: Theory, plan: Plan) -> None:
     if not all(np.isfinite(part).all() for part in (theory.observed.operator, theory.mean, theory.variance)):
         raise InputError(
             "The fit is not finite on this record: its features overflow, the dictionary is undefined on "
-            "it, or the estimator has no solution. Rescale the channels, or use least squares or a lower rank."
+            "it, or the estimator has no solution. Rescale the channels, or use least squares or a "
+            "lower rank."
         )
     if study.program.eigenvectors and not np.asarray(plan.frame.left).any(axis=0).all():
         raise InputError(
@@ -54,13 +55,14 @@ def run_level(
     finite = 0 if tally is None else int(min(part.count for part in tally if part is not None))
     if tally is None or finite < 2:
         raise InputError(
-            f"Only {finite} of {state.done:,} realizations were finite. Lower sigma, use float64, or check that "
-            "the dictionary is defined wherever the noise can reach."
+            f"Only {finite} of {state.done:,} realizations were finite. Lower sigma, use float64, or "
+            "check that the dictionary is defined wherever the noise can reach."
         )
     if finite < state.done:
         warnings.append(
             f"{state.done - finite:,} of {state.done:,} realizations were not finite and were left out "
-            f"({state.done - int(tally.operator.count):,} of them in K itself), so the spread may be understated."
+            f"({state.done - int(tally.operator.count):,} of them in K itself), so the spread may "
+            "be understated."
         )
     error = statistics.worst_error(tally, floor)
     if settings["precision"] is not None and error > settings["precision"]:

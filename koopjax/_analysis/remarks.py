@@ -25,9 +25,9 @@ def _explained(verdict: Verdict, reason: str) -> Verdict:
 
 def _why_published_fails(study: Study, noise_share: float) -> str:
     if study.program.model.squares_noise:
-        return "It gives x² the variance 3σ⁴, but a squared sensor reading has 4x²σ² + 2σ⁴, and it ignores the signal."
+        return "It ignores the signal, and gives x² the variance 3σ⁴ where a squared reading has 4x²σ² + 2σ⁴."
     signal = f"{1 - noise_share:.1%}" if noise_share > 0.001 else "over 99.9%"
-    return f"It holds only for a record of pure noise, and here signal makes up {signal} of X'X, averaged over directions."
+    return f"It holds only for pure noise, and here signal is {signal} of X'X, averaged over directions."
 
 
 def operator_verdicts(
@@ -41,7 +41,8 @@ def operator_verdicts(
 
     analytic = _explained(
         compare(theory.variance),
-        "The noise is too large, or the record too short, for an expansion about the mean. Trust the Monte Carlo.",
+        "The noise is too large, or the record too short, for an expansion about the mean. "
+        "Trust the Monte Carlo.",
     )
     if theory.published is None or theory.noise_share is None:
         published = Verdict(NOT_APPLICABLE, reason="It covers only least-squares DMD and quadratic EDMD.")
@@ -77,7 +78,7 @@ def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) ->
 
 def record_warnings(study: Study, theory: Theory) -> list[str]:
     values, names, warnings = study.record.values, np.array(study.record.channels), []
-    dependent = np.asarray(theory.observed.dependent)
+    features, dependent = np.array(study.features), np.asarray(theory.observed.dependent)
     # Most channels differ within their first rows, which spares a pass over a long record.
     suspects = np.flatnonzero((values[:50] == values[0]).all(axis=0))
     constant = [c for c in suspects if (values[:, c] == values[0, c]).all()]
@@ -89,12 +90,12 @@ def record_warnings(study: Study, theory: Theory) -> list[str]:
             if (first := seen.setdefault(column.tobytes(), name)) != name:
                 warnings.append(f"Channel {name!r} duplicates {first!r}.")
         warnings.append(
-            f"These features are combinations of others: {listing(np.array(study.features)[dependent].tolist())}. "
+            f"These features are combinations of others: {listing(features[dependent].tolist())}. "
             "The operator is the minimum-norm one. Leave out redundant channels, or give a rank."
         )
     if theory.published is not None and (silent := np.isinf(theory.published.pinv_variance)).any():
         warnings.append(
-            f"The published formula divides by the noise of {listing(np.array(study.features)[silent].tolist())}, "
+            f"The published formula divides by the noise of {listing(features[silent].tolist())}, "
             "which is nil. Those rows of its variance are infinite, and were not compared."
         )
     return warnings

@@ -24,10 +24,10 @@ def _milestones(study: Study) -> Iterator[int]:
     yield samples
 
 
-def _advance(state: State, stop: int, tallies: list[Tally], draws: Draws | None, offset: int) -> State:
+def _advance(state: State, start: int, stop: int, tallies: list[Tally], draws: Draws | None) -> State:
     tally = functools.reduce(merge_tallies, tallies if state.tally is None else [state.tally, *tallies])
     # Draws are a prefix of the realizations; a run resumed with more memory does not skip ahead.
-    kept = (*state.draws, draws) if draws is not None and state.kept == offset else state.draws
+    kept = (*state.draws, draws) if draws is not None and state.kept == start else state.draws
     return State(stop, tally, kept, state.convergence)
 
 
@@ -50,7 +50,7 @@ def stream(study: Study, plan: Plan, state: State, floor: np.ndarray) -> Iterato
                 if not running:
                     break
                 (start, stop), future = running.popleft()
-                state = _advance(state, stop, *future.result(), offset=start)
+                state = _advance(state, start, stop, *future.result())
                 if stop >= 100 and (not state.convergence or stop >= 1.15 * state.convergence[-1][0]):
                     state = state._replace(
                         convergence=(*state.convergence, (stop, worst_error(state.tally, floor)))

@@ -163,6 +163,11 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
         else min(_KEPT_DRAWS, min(_KEPT_BYTES, budget // 8) // (8 * shape.order * (shape.order + 2)))
     )
 
+    if model.estimator == "noise-corrected":
+        notes.append(
+            "The operator is corrected for noise of this sigma in the record. Realizations treat the record "
+            "as clean, so they centre on its least-squares fit, and the bias shown is the correction's size."
+        )
     names = feature_names(model.dictionary, record.channels, model.delays)
     if model.rank is not None:
         names = tuple(f"POD{k + 1}" for k in range(model.rank))

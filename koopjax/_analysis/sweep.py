@@ -76,9 +76,11 @@ def _head(record: Record, rows: int) -> Record:
 def _stack(parts: list[Any], shape: tuple[int, ...]) -> Any:
     if parts[0] is None:
         return None
+    kind: Any = type(parts[0])
     if dataclasses.is_dataclass(parts[0]):
-        fields = {name: _stack([getattr(part, name) for part in parts], shape) for name in vars(parts[0])}
-        return type(parts[0])(**fields)  # type: ignore[operator]
+        return kind(
+            **{name: _stack([getattr(part, name) for part in parts], shape) for name in vars(parts[0])}
+        )
     return np.stack(parts).reshape(shape + np.shape(parts[0]))
 
 

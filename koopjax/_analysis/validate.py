@@ -55,7 +55,7 @@ def validate(
         sigma: The noise's standard deviation: one number, one a channel, a dict by channel name, or a
             rule such as "polynomial" or "0.1%". A matrix is a covariance. None estimates it.
         dt: Seconds between rows, for frequencies in Hz.
-        samples: The number of realizations, 20,000 by default. With `precision` it is the cap, 10⁷ by default.
+        samples: The number of realizations (default 20,000), or with `precision` its cap (default 10⁷).
         seed: Realization k depends on this and on k alone.
         dictionary: "identity", "quadratic" ([x, x²]), "polynomial:DEGREE" (all monomials and a constant),
             or a JAX function from one row to its features.

@@ -14,8 +14,10 @@ from .._data.read import read, select
 from .._data.record import Record
 from .._data.simulate import SYSTEMS
 from .._errors import InputError, check_choice
+from .._results import checkpoint
 from .._results.base import Result, hash_record
 from .._results.codec import plain
+from .._results.files import remove_files
 from .._results.folder import FolderHoldsMore, check_results, claim, identify
 from .._results.verdict import DISAGREES
 from .._text import printable
@@ -23,6 +25,8 @@ from . import process
 from .options import COMMANDS, HOSTS, OUTPUT, READING, Option
 from .progress import progress
 from .studies import Source
+
+_STREAMED = ("validate", "sweep")
 
 
 def _take(options: dict[str, Any], group: tuple[Option, ...]) -> dict[str, Any]:
@@ -94,8 +98,15 @@ def _deliver(result: Result, folder: Path, formats: list[str] | None) -> None:
         result.save(folder)
     finally:
         print(repr(result), flush=True)
+    if result.kind not in _STREAMED:
+        remove_files(folder, [checkpoint.NAME])  # of the study that --overwrite replaced
     if formats is not None:
         _write_report(result, folder, formats)
+    elif (folder / "report.html").exists():
+        from .._report.write import FILES
+
+        remove_files(folder, FILES)
+        print("\nRemoved the report of the earlier results. `koopjax report` draws one for these.")
     print(printable(f"\nResults are in {folder}" + ("" if formats is None else "; open report.html there.")))
 
 
@@ -104,7 +115,7 @@ def analyse(command: str, source: Source) -> int:
     options = dict(source.options)
     reading, output, hosts = (_take(options, group) for group in (READING, OUTPUT, HOSTS))
     formats, overwrite = _formats(output.get("figures", "png")), output.get("overwrite", False)
-    streamed = command in ("validate", "sweep")
+    streamed = command in _STREAMED
     cluster = process.hosts_wanted(**hosts) if streamed else None
     record = _record(source, reading)
     leader = cluster is None or process.join_hosts(cluster)

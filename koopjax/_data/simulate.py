@@ -38,7 +38,7 @@ def _record(
 
 
 def three_bus() -> Record:
-    # Runge–Kutta at 1 ms resolves the fastest mode (−164/s) and takes less time than importing SciPy's solvers.
+    # Runge–Kutta at 1 ms resolves the fastest mode (−164/s) and is quicker than importing SciPy's solvers.
     substeps, step = 10, 1e-3
     state, rows = [0.3, 1.0, 0.2, 0.97], []
 

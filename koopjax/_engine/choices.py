@@ -51,7 +51,8 @@ def measure(model: Model, data: Snapshots, correlated: bool) -> Shape:
     if not model.closed_form and order > fitting:
         raise InputError(
             f"The theory takes one backward pass for each of the {order**2:,} elements of K, which would "
-            f"run for too long. A rank of {max(fitting, 1)} would fit; so would fewer rows, channels or delays."
+            f"run for too long. A rank of {max(fitting, 1)} would fit; so would fewer rows, channels "
+            "or delays."
         )
     return Shape(rows, channels, features, order, correlated)
 
@@ -99,7 +100,13 @@ def choose_program(
         )
     dtype = dtype if model.closed_form else "float64"
     return Program(
-        model, len(data.first), sampler, eigensolver if eigenvalues else None, bool(eigenvectors), dtype, platform
+        model,
+        len(data.first),
+        sampler,
+        eigensolver if eigenvalues else None,
+        bool(eigenvectors),
+        dtype,
+        platform,
     )
 
 

@@ -25,4 +25,8 @@ def compiler_options(platform: str, brief: bool = False) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     wanted = _ALWAYS | (_UNOPTIMIZED if brief else {})
-    return wanted if _accepted(wanted) else {name: value for name, value in wanted.items() if _accepted({name: value})}
+    return (
+        wanted
+        if _accepted(wanted)
+        else {name: value for name, value in wanted.items() if _accepted({name: value})}
+    )

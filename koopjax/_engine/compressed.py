@@ -126,7 +126,9 @@ def realize(plan: Compressed, pairs: int, key: Array) -> Equations:
     # With G the standard normals of X: A'G, then A'A and A'B.
     with_noise = linear[:p] + product(into_x, same_row)
     gram = plan.signal_gram + product(with_noise, plan.into_x) + product(into_x, transposed(linear[:p]))
-    cross = plan.signal_residual + product(into_x, transposed(linear[-p:])) - product(with_noise, plan.through)
+    cross = (
+        plan.signal_residual + product(into_x, transposed(linear[-p:])) - product(with_noise, plan.through)
+    )
     if lag is None:
         # Given A, the noise of Y contributes a Gaussian matrix with row covariance A'A.
         return Equations(gram, cross, coloured(fresh))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from .._data.coerce import as_record
 from .._data.noise import resolve_sigma
@@ -162,5 +163,9 @@ def experiment(
             samples=samples,
         )
         chunk = min(choices.chunk_size(program, shape, platform, _MEMORY), max(samples, 1))
-        outcome = _graph(program, samples, chunk, data, sigma, jnp.asarray(seed).astype(jnp.uint64))
+        run = partial(_graph, program, samples, chunk)
+        arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
+        # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`linalg._lapack`).
+        in_turn = platform == "cpu" and samples and _traced(arguments)
+        outcome = sequential_vmap(run)(*arguments) if in_turn else run(*arguments)
         return outcome if wide else jax.device_get(outcome)

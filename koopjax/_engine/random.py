@@ -70,7 +70,9 @@ def chi_square(key: Array, freedom: np.ndarray) -> Array:
         accept = jnp.log(uniform(stream)) < gauss**2 / 2 + shape * (1 - cube + jnp.log(cube))
         return tries + 1, jnp.where((drawn == 0) & accept, shape * cube, drawn)
 
-    _, drawn = lax.while_loop(lambda state: jnp.any(state[1] == 0), attempt, (jnp.int32(1), jnp.zeros((count, *key.shape))))
+    _, drawn = lax.while_loop(
+        lambda state: jnp.any(state[1] == 0), attempt, (jnp.int32(1), jnp.zeros((count, *key.shape)))
+    )
     if boosted.any():
         drawn *= jnp.where(boosted, uniform(bits(key, 0)) ** (2 / freedom), 1)
     return 2 * drawn

@@ -29,7 +29,11 @@ def transposed(matrix: Array) -> Array:
 def product(a: Array, b: Array) -> Array:
     if a.ndim == 2:
         return a @ b
-    return stored(functools.reduce(lax.add, (lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b)))))
+    return stored(
+        functools.reduce(
+            lax.add, (lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b)))
+        )
+    )
 
 
 def _solve_one(equations: Equations) -> Array:

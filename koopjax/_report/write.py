@@ -4,7 +4,6 @@ import base64
 import io
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .._errors import check_choice
 from .._results.base import Result
-from .._results.files import Content, write_files
+from .._results.files import Content, remove_files, write_files
 from .._text import printable
 from .figures.needs import NothingToDraw, expect
 from .findings import TONES, findings
@@ -23,6 +22,7 @@ from .provenance import provenance, subtitle
 from .tables import tables
 
 FORMATS = ("png", "pdf", "svg")
+FILES = {"report.html", *(f"figures/{name}.{kind}" for name in NAMES for kind in FORMATS)}
 _DPI = 200
 # Without dates, a redrawn figure differs only if its content does.
 _METADATA: dict[str, Any] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -91,6 +91,4 @@ def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequen
         pictures.append({**entry._asdict(), "data": data, "width": round(125 * figure.get_figwidth())})
     contents["report.html"] = _page(result, pictures, missing)
     write_files(Path(folder), contents)
-    for stale in {f"figures/{name}.{kind}" for name in NAMES for kind in FORMATS} - contents.keys():
-        with suppress(OSError):
-            Path(folder, stale).unlink()
+    remove_files(Path(folder), FILES - contents.keys())

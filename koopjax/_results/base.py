@@ -6,6 +6,7 @@ import io
 import json
 import os
 import platform
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -18,7 +19,7 @@ from .. import __version__
 from .._data.record import Record
 from .._text import printable
 from .codec import encode, plain
-from .files import Content, write_files
+from .files import Content, remove_files, write_files
 
 FORMAT = 1
 
@@ -47,6 +48,15 @@ def _csv(table: Table) -> bytes:
     cells = (map(_cell, np.asarray(column).tolist()) for column in table.values())
     writer.writerows(zip(*cells, strict=True))
     return text.getvalue().encode("utf-8", "backslashreplace")
+
+
+def _saved_tables(folder: Path) -> set[str]:
+    """The tables of the result that a folder holds, which must not outlive it."""
+    try:
+        names = json.loads((folder / "summary.json").read_bytes())["tables"]
+        return {name for name in names if re.fullmatch(r"[a-z_]+\.csv", name)}
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,9 +108,12 @@ class Result:
         summary = {"format": FORMAT, "kind": self.kind, **tree, **plain(self._derived())}
         summary["arrays_hash"] = hashlib.sha256(archive.getbuffer()).hexdigest()
         contents: dict[str, Content] = {f"{name}.csv": _csv(table) for name, table in self.tables().items()}
+        summary["tables"] = list(contents)
         contents["arrays.npz"] = archive.getvalue()
         contents["summary.json"] = json.dumps(summary, indent=1, allow_nan=False).encode()
+        earlier = _saved_tables(Path(folder))
         write_files(Path(folder), contents)
+        remove_files(Path(folder), earlier - contents.keys())
 
 
 def origin(record: Record) -> dict[str, Any]:

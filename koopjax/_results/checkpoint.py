@@ -85,5 +85,6 @@ def unpack(content: bytes, folder: Path, identity: dict[str, Any]) -> list[State
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, RuntimeError) as error:
         raise InputError(
-            f"{folder / NAME} is damaged ({error}), and was left as it is. Restore it from a copy if you have one. {REPLACE}"
+            f"{folder / NAME} is damaged ({error}), and was left as it is. "
+            f"Restore it from a copy if you have one. {REPLACE}"
         ) from error

@@ -1,7 +1,7 @@
 """Atomic writes: a reader sees the old file or the new one, never part of either."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -37,3 +37,9 @@ def write_files(folder: Path, contents: Mapping[str, Content]) -> None:
         for part in staged.values():
             with suppress(OSError):
                 part.unlink()
+
+
+def remove_files(folder: Path, names: Iterable[str]) -> None:
+    for name in names:
+        with suppress(OSError):
+            (folder / name).unlink()

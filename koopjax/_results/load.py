@@ -38,7 +38,8 @@ def load(folder: str | os.PathLike[str]) -> Any:
         raise
     except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError(
-            f"There is no result in {folder}: {Path(error.filename).name} is missing. Give the folder of a finished run."
+            f"There is no result in {folder}: {Path(error.filename).name} is missing. "
+            "Give the folder of a finished run."
         ) from error
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(

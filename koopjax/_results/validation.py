@@ -24,7 +24,7 @@ class Validation(Comparison):
     Attributes:
         verdicts: For "analytic" and "published", and for the analytic law of the "eigenvalues".
         sampler: The sampler that ran.
-        eigensolver: "jax" or "lapack", or None if eigenvalues were switched off.
+        eigensolver: "jax", "lapack", "aberth" (which "auto" may pick on a CPU), or None without eigenvalues.
         samples: The number of realizations drawn.
         failed: How many of them had no finite operator or eigenvalues, and were left out of those moments.
         draws: The first realizations of K, for plots.
@@ -74,9 +74,10 @@ class Validation(Comparison):
         measured = self.empirical
         row, column = np.unravel_index(np.abs(measured.bias).argmax(), measured.bias.shape)
         excess = ratio(measured.mean_square_error, measured.variance)[row, column]
+        name = element_name(self.features, int(row), int(column))
         return (
-            f"bias: up to {abs(measured.bias[row, column]):.3g} standard deviations "
-            f"({element_name(self.features, int(row), int(column))}), where the paper's R is {excess:.3g} × the variance."
+            f"bias: up to {abs(measured.bias[row, column]):.3g} standard deviations ({name}), "
+            f"where the paper's R is {excess:.3g} × the variance."
         )
 
 
@@ -95,8 +96,8 @@ def _spectrum(spectrum: Eigenvalues) -> str:
         pair = f" ± {abs(value.imag):.6f}j" if spectrum.analytic.mean[k].imag else ""
         row = [f"{value.real:.6f}{pair}", f"{np.sqrt(law.variance[k]):.2g}"]
         if law.frequency is not None and law.frequency_variance is not None:
-            row.append(_with_spread(law.frequency[k], law.frequency_variance[k]))
-        row.append(_with_spread(100 * law.damping[k], 1e4 * law.damping_variance[k]))
+            row.append(_with_spread(law.frequency[k], law.frequency_variance[k]) if pair else "")
+        row.append(_with_spread(100 * law.damping[k], 1e4 * law.damping_variance[k]) if pair else "")
         rows.append([*row, f"{spectrum.ambiguous[k]:.1%}"])
     rest = len(upper) - _EIGENVALUES_SHOWN
     return columns(rows) + (f"\nand {rest} smaller" if rest > 0 else "")

@@ -45,9 +45,13 @@ def test_one_graph_under_jit_and_vmap_traces_once_and_equals_validate(compilatio
 
     expected = koopjax.validate(VALUES, 0.01, samples=3000, seed=7)
     for name in ("empirical", "analytic", "published"):
-        np.testing.assert_allclose(getattr(found, name).variance[0], getattr(expected, name).variance, rtol=1e-5)
+        np.testing.assert_allclose(
+            getattr(found, name).variance[0], getattr(expected, name).variance, rtol=1e-5
+        )
         assert np.isnan(getattr(found, name).variance[1]).all()
-    np.testing.assert_allclose(found.empirical_eigenvalues.variance[0], expected.eigenvalues.empirical.variance, 1e-5)
+    np.testing.assert_allclose(
+        found.empirical_eigenvalues.variance[0], expected.eigenvalues.empirical.variance, 1e-5
+    )
     assert found.failed.tolist() == [0, 3000]
 
 
@@ -99,7 +103,13 @@ def custom_calls(function, *arguments):
 )
 def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
     data = snapshots(model, np.random.default_rng(0).normal(size=(500, 3)), (0,))
-    defaults = {"sampler": "auto", "eigenvalues": True, "eigenvectors": False, "eigensolver": "auto", "dtype": "float64"}
+    defaults = {
+        "sampler": "auto",
+        "eigenvalues": True,
+        "eigenvectors": False,
+        "eigensolver": "auto",
+        "dtype": "float64",
+    }
     shape = choices.measure(model, data, False)
     program = choices.choose_program(model, data, shape, platform="gpu", samples=100, **defaults | options)
 
@@ -118,4 +128,4 @@ def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
         assert decompositions(custom_calls(realizations, plan)) == []
         calls = custom_calls(whole, data, np.ones(3))
     assert set(decompositions(calls)) == {f"tensor<{shape.order}x{shape.order}xf64>"}
-    assert sum("geev" in name for name, _ in calls) == 1
+    assert sum(bool(re.search("geev|_eig", name)) for name, _ in calls) == 1

@@ -29,7 +29,9 @@ def reference(case, dictionary, noise):
 @pytest.mark.parametrize(("dictionary", "noise", "sampler"), RUNS)
 def test_samplers_draw_the_law_of_a_numpy_loop(dictionary, noise, sampler):
     for case, (values, sigma) in CASES.items():
-        result = koopjax.validate(values, sigma, dictionary=dictionary, noise=noise, sampler=sampler, eigenvalues=False)
+        result = koopjax.validate(
+            values, sigma, dictionary=dictionary, noise=noise, sampler=sampler, eigenvalues=False
+        )
         assert (result.sampler, result.failed, result.eigenvalues) == (sampler, 0, None)
         assert_same_law(result, reference(case, dictionary, noise))
 
@@ -59,7 +61,9 @@ def test_snapshot_pairs():
     result = koopjax.validate(koopjax.Record.from_pairs(x, y), 0.1, eigenvalues=False)
     np.testing.assert_allclose(result.operator, [[0.9, 0.2], [-0.1, 0.7]], atol=1e-13)
     # No sample is in both X and Y, so their noises are independent.
-    draws = [np.linalg.lstsq(*(part + 0.1 * rng.normal(size=x.shape) for part in (x, y)))[0] for _ in range(4000)]
+    draws = [
+        np.linalg.lstsq(*(part + 0.1 * rng.normal(size=x.shape) for part in (x, y)))[0] for _ in range(4000)
+    ]
     assert_same_law(result, np.array(draws))
     assert_theory_holds(result)
 
@@ -77,7 +81,9 @@ def test_rank_deficient_data_gives_the_minimum_norm_answer(sampler):
 @pytest.mark.parametrize("noise", ["sensor", "independent"])
 def test_many_channels(noise):
     values = ringdown(301, 12)
-    assert_same_law(koopjax.validate(values, 0.05, noise=noise, eigenvalues=False), loop(values, 0.05, 3000, noise=noise))
+    assert_same_law(
+        koopjax.validate(values, 0.05, noise=noise, eigenvalues=False), loop(values, 0.05, 3000, noise=noise)
+    )
 
 
 def test_compressed_sensor_noise_holds_on_the_shortest_record_that_it_takes():
@@ -97,7 +103,9 @@ def test_a_realization_depends_on_the_seed_and_its_number_alone():
     whole, pieces = run(), run(memory="1MB")
     np.testing.assert_allclose(pieces.draws, whole.draws[: len(pieces.draws)], rtol=1e-12)
     for name in ("mean", "variance", "kurtosis"):
-        np.testing.assert_allclose(getattr(pieces.empirical, name), getattr(whole.empirical, name), rtol=1e-10)
+        np.testing.assert_allclose(
+            getattr(pieces.empirical, name), getattr(whole.empirical, name), rtol=1e-10
+        )
     np.testing.assert_allclose(whole.empirical.variance, whole.draws.var(axis=0, ddof=1), rtol=1e-10)
     np.testing.assert_array_equal(run(samples=10).draws, whole.draws[:10])
     assert not np.isin(run(seed=1).draws, whole.draws).any()

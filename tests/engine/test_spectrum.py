@@ -32,17 +32,26 @@ def test_eigenvalue_statistics_are_those_of_numpy_on_the_same_draws(result, by_n
     np.testing.assert_allclose(found.skewness[:, 0], stats.skew(values.real), atol=1e-6)
     np.testing.assert_allclose(found.kurtosis[:, 0], stats.kurtosis(values.real, fisher=False), atol=1e-6)
     rates = np.log(values) / 0.01
-    for name, draws in (("frequency", np.abs(rates.imag) / (2 * np.pi)), ("damping", -rates.real / np.abs(rates))):
+    for name, draws in (
+        ("frequency", np.abs(rates.imag) / (2 * np.pi)),
+        ("damping", -rates.real / np.abs(rates)),
+    ):
         np.testing.assert_allclose(getattr(found.empirical, name), draws.mean(axis=0), atol=1e-9)
-        np.testing.assert_allclose(getattr(found.empirical, f"{name}_variance"), draws.var(0, ddof=1), 1e-6, 1e-20)
+        np.testing.assert_allclose(
+            getattr(found.empirical, f"{name}_variance"), draws.var(0, ddof=1), 1e-6, 1e-20
+        )
     ordered = np.sort(values.real)[:, ::-1, None]
     np.testing.assert_allclose(found.ordered_moments, (ordered ** np.arange(1, 5)).mean(axis=0), atol=1e-10)
 
 
 def test_eigenvector_statistics_are_those_of_numpy_on_the_same_draws(result, by_numpy):
     vectors, mean, values = result.eigenvectors, result.analytic.mean, result.eigenvalues.analytic.mean
-    np.testing.assert_allclose(mean @ vectors.right.analytic.mean, vectors.right.analytic.mean * values, atol=1e-10)
-    np.testing.assert_allclose(mean.T @ vectors.left.analytic.mean, vectors.left.analytic.mean * values, atol=1e-10)
+    np.testing.assert_allclose(
+        mean @ vectors.right.analytic.mean, vectors.right.analytic.mean * values, atol=1e-10
+    )
+    np.testing.assert_allclose(
+        mean.T @ vectors.left.analytic.mean, vectors.left.analytic.mean * values, atol=1e-10
+    )
     for found, draws in ((vectors.right, by_numpy[1]), (vectors.left, np.linalg.inv(by_numpy[1]).mT)):
         overlap = (draws * found.analytic.mean.conj()).sum(axis=1, keepdims=True)
         aligned = draws * np.exp(-1j * np.angle(overlap)) / np.linalg.norm(draws, axis=1, keepdims=True)
@@ -80,4 +89,6 @@ def test_frequency_and_damping_of_special_eigenvalues():
     values = np.array([0, 1, 0.5, 2, -1, -0.5, 1j])
     frequency, damping = frequency_and_damping(values.real, values.imag)
     np.testing.assert_allclose(frequency, [0, 0, 0, 0, 0.5, 0.5, 0.25], atol=1e-7)
-    np.testing.assert_allclose(damping, [1, 0, 1, -1, 0, np.log(2) / np.hypot(np.log(2), np.pi), 0], atol=1e-7)
+    np.testing.assert_allclose(
+        damping, [1, 0, 1, -1, 0, np.log(2) / np.hypot(np.log(2), np.pi), 0], atol=1e-7
+    )

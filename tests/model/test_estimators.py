@@ -3,7 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_same_law, assert_theory_holds, assert_within, critical, loop, ringdown
+from reference import (
+    assert_same_law,
+    assert_theory_holds,
+    assert_within,
+    critical,
+    least_squares,
+    loop,
+    ringdown,
+)
 from scipy import linalg
 
 import koopjax
@@ -41,13 +49,21 @@ def test_the_observed_operator_is_that_of_pydmd_and_deeptime(three_bus):
     values = three_bus.values
     plain = koopjax.validate(three_bus, 1e-3)
     peer = DMD(svd_rank=-1).fit(values.T)
-    np.testing.assert_allclose(np.sort_complex(plain.eigenvalues.observed), np.sort_complex(peer.eigs), atol=1e-10)
-    np.testing.assert_allclose(plain.operator.T, (peer.modes * peer.eigs) @ np.linalg.inv(peer.modes), atol=1e-9)
+    np.testing.assert_allclose(
+        np.sort_complex(plain.eigenvalues.observed), np.sort_complex(peer.eigs), atol=1e-10
+    )
+    np.testing.assert_allclose(
+        plain.operator.T, (peer.modes * peer.eigs) @ np.linalg.inv(peer.modes), atol=1e-9
+    )
 
     lifted = koopjax.validate(three_bus, 1e-3, dictionary="quadratic", noise="independent")
     model = EDMD(lambda x: np.hstack([x, x**2])).fit((values[:-1], values[1:])).fetch_model()
-    np.testing.assert_allclose(lifted.operator, model.operator, atol=1e-4)  # deeptime squares the condition number
-    np.testing.assert_allclose(np.sort_complex(lifted.eigenvalues.observed), np.sort_complex(model.eigenvalues), atol=1e-5)
+    np.testing.assert_allclose(
+        lifted.operator, model.operator, atol=1e-4
+    )  # deeptime squares the condition number
+    np.testing.assert_allclose(
+        np.sort_complex(lifted.eigenvalues.observed), np.sort_complex(model.eigenvalues), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("solve", [total_least_squares, forward_backward, noise_corrected])
@@ -56,11 +72,17 @@ def test_estimators(solve):
     result = koopjax.validate(NOISY, 0.02, estimator=name, samples=4000, eigenvalues=False)
     np.testing.assert_allclose(result.operator, solve(NOISY[:-1], NOISY[1:]), atol=1e-9)
     assert_same_law(result, loop(NOISY, 0.02, 2000, solve=solve))
-    assert (result.theory, result.published, result.verdicts["published"].outcome) == ("autodiff", None, "not applicable")
+    assert (result.theory, result.published, result.verdicts["published"].outcome) == (
+        "autodiff",
+        None,
+        "not applicable",
+    )
 
-    # Unlike least squares, each of them is unbiased on a clean linear record.
+    # On a clean linear record, each of them removes nearly all the bias of least squares.
+    truth = least_squares(ringdown()[:-1], ringdown()[1:])
     clean = koopjax.validate(ringdown(), 0.02, estimator=name, samples=4000, eigenvalues=False)
-    assert np.abs(clean.empirical.bias).max() < 0.1 + critical(9) / np.sqrt(4000)
+    plain_bias = loop(ringdown(), 0.02, 500).mean(axis=0) - truth
+    assert np.linalg.norm(clean.empirical.mean - truth) < 0.05 * np.linalg.norm(plain_bias)
     assert_theory_holds(koopjax.validate(ringdown(), 0.002, estimator=name, samples=4000, eigenvalues=False))
 
 
@@ -109,7 +131,9 @@ def test_a_users_function_and_realizations_that_leave_its_domain():
     values[7, 0] = 0.1
     options = {"dictionary": jnp.log, "samples": 4000}
     result = koopjax.validate(values, 0.001, **options)
-    np.testing.assert_allclose(result.operator, np.linalg.lstsq(np.log(values[:-1]), np.log(values[1:]))[0], atol=1e-12)
+    np.testing.assert_allclose(
+        result.operator, np.linalg.lstsq(np.log(values[:-1]), np.log(values[1:]))[0], atol=1e-12
+    )
     assert_theory_holds(result)
 
     # That one sample is now one standard deviation above 0.

@@ -15,7 +15,10 @@ def equilibrium(voltage):
 
     rotor, angle, load = optimize.fsolve(rest, [0.3, 0.12, 11.0], xtol=1e-12)
     state = np.array([rotor, 0, angle, voltage])
-    columns = [np.subtract(three_bus_rates(state + h, load), three_bus_rates(state - h, load)) for h in 1e-6 * np.eye(4)]
+    columns = [
+        np.subtract(three_bus_rates(state + h, load), three_bus_rates(state - h, load))
+        for h in 1e-6 * np.eye(4)
+    ]
     return load, np.linalg.eigvals(np.transpose(columns) / 2e-6)
 
 
@@ -25,7 +28,9 @@ def oscillation(voltage):
 
 
 def test_hopf_points():
-    first, second = (optimize.brentq(lambda v: oscillation(v).real, *ends) for ends in ((1.0, 1.2), (0.935, 1.0)))
+    first, second = (
+        optimize.brentq(lambda v: oscillation(v).real, *ends) for ends in ((1.0, 1.2), (0.935, 1.0))
+    )
     assert equilibrium(first)[0] == pytest.approx(10.9461, abs=1e-4)
     assert oscillation(first).imag == pytest.approx(3.7481, abs=1e-4)
     assert equilibrium(second)[0] == pytest.approx(11.4068, abs=1e-4)
@@ -38,5 +43,7 @@ def test_saddle_node():
 
 def test_the_record_is_that_of_a_stiff_solver(three_bus):
     options = {"method": "Radau", "t_eval": three_bus.time, "rtol": 1e-10, "atol": 1e-12}
-    solved = integrate.solve_ivp(lambda _, state: three_bus_rates(state), (0, 10), [0.3, 1.0, 0.2, 0.97], **options)
+    solved = integrate.solve_ivp(
+        lambda _, state: three_bus_rates(state), (0, 10), [0.3, 1.0, 0.2, 0.97], **options
+    )
     np.testing.assert_allclose(three_bus.values, solved.y.T, atol=1e-6)

@@ -57,7 +57,9 @@ def test_ill_conditioned_real_features_in_any_unit(isone, noise):
 
 @pytest.mark.parametrize("dictionary", ["identity", "quadratic"])
 def test_at_zero_signal_both_theories_are_the_papers_formula(dictionary):
-    result = koopjax.validate(np.zeros((1001, 4)), PAPER_SIGMA, dictionary=dictionary, noise="independent", samples=100_000)
+    result = koopjax.validate(
+        np.zeros((1001, 4)), PAPER_SIGMA, dictionary=dictionary, noise="independent", samples=100_000
+    )
     features = np.concatenate([PAPER_SIGMA**2, 3 * PAPER_SIGMA**4])[: len(result.operator)]
     expected = features / features[:, None] / (1000 - len(features) - 1)
     np.testing.assert_allclose(result.published.variance, expected, rtol=1e-13)
@@ -68,7 +70,9 @@ def test_at_zero_signal_both_theories_are_the_papers_formula(dictionary):
 
 def test_moments_of_the_pseudo_inverse():
     sigma, rng = np.array([0.5, 2.0]), np.random.default_rng(0)
-    published = koopjax.validate(np.zeros((21, 2)), sigma, samples=2, noise="independent", eigenvalues=False).published
+    published = koopjax.validate(
+        np.zeros((21, 2)), sigma, samples=2, noise="independent", eigenvalues=False
+    ).published
     entries = np.linalg.pinv(sigma * rng.normal(size=(40_000, 20, 2)))[:, :, 0]
     for draws, expected in ((entries, published.pinv_mean), (entries**2, published.pinv_variance)):
         assert (np.abs(draws.mean(axis=0) - expected) < critical(4) * draws.std(axis=0) / 200).all()
@@ -81,7 +85,14 @@ def test_the_verdict_rejects_what_is_wrong(three_bus):
     assert published.highest > 1e5
     assert "pure noise" in published.reason
     found = result.empirical
-    scaled = judge(1.3 * result.analytic.variance, found.variance, found.variance_error, 0.1, "{}{}".format, found.variance > 0)
+    scaled = judge(
+        1.3 * result.analytic.variance,
+        found.variance,
+        found.variance_error,
+        0.1,
+        "{}{}".format,
+        found.variance > 0,
+    )
     assert scaled.outcome == "disagrees"
     few = koopjax.validate(three_bus, 1e-3, noise="independent", samples=100)
     assert few.verdicts["analytic"].outcome == "too few samples to tell"
@@ -98,6 +109,8 @@ def test_bias_r_and_intervals_follow_from_the_draws(three_bus):
 
 
 def test_marchenko_pastur_fits_singular_values_and_not_eigenvalues():
-    laws = koopjax.validate(np.zeros((601, 24)), 1.0, noise="independent", samples=1500, eigensolver="lapack").law_verdicts
+    laws = koopjax.validate(
+        np.zeros((601, 24)), 1.0, noise="independent", samples=1500, eigensolver="lapack"
+    ).law_verdicts
     assert laws["singular values"].outcome == "agrees"
     assert laws["eigenvalues"].outcome == laws["orthogonality"].outcome == "disagrees"
