@@ -45,7 +45,7 @@ def pack(identity: dict[str, Any], states: list[State]) -> bytes:
         draws = state.joined_draws()._asdict() if state.draws else {}
         arrays |= {f"{level}_draws_{name}": value for name, value in draws.items() if value is not None}
     levels = [{"done": state.done, "convergence": state.convergence} for state in states]
-    header = json.dumps({"format": FORMAT, "study": identity, "levels": levels})
+    header = json.dumps({"format": FORMAT, "study": identity, "levels": levels, "arrays": list(arrays)})
     archive = io.BytesIO()
     np.savez(archive, header=np.frombuffer(header.encode(), np.uint8), **arrays)
     return archive.getvalue()
@@ -79,6 +79,9 @@ def unpack(content: bytes, folder: Path, identity: dict[str, Any]) -> list[State
             raise InputError(
                 f"The checkpoint in {folder} was written by a newer koopjax. Upgrade to go on with it."
             )
+        # No checksum covers the archive's own list of its members.
+        if missing := set(header["arrays"]) - arrays.keys():
+            raise ValueError(f"{min(missing)} is missing")
         check_same(folder, header["study"], identity)
         return [_state(arrays, level, entry) for level, entry in enumerate(header["levels"])]
     except InputError:
