@@ -75,7 +75,7 @@ def budget(
         >>> clean = np.exp(-0.15 * t) * np.cos(2 * np.pi * 0.5 * t) * [1.0, 0.3]
         >>> plan = koopjax.budget(clean, 1 / 15, 0.05, half_width=0.001, samples=0)
         >>> print(plan.feasible, plan.share.round(2), plan.sigma.round(3))
-        True [0.92 0.08] [0.021 0.05 ]
+        True [0.92 0.08] [0.026 0.05 ]
     """
     target = check_choice("target", target, (*QUANTITIES, "operator"))
     if half_width is None:

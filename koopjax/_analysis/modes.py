@@ -218,8 +218,8 @@ def _warnings(
         names = listing((record.channels[c] for c in np.argsort(-misfit)[: poor.sum()]), 3)
         warnings.append(
             f"The misfit is up to {misfit.max():.3g} times what sensor noise explains, in {names}. Either "
-            "the record is not a sum of damped oscillations (load noise, forcing, nonlinearity) or sigma is too "
-            "small. The intervals leave that out."
+            "the record is not a sum of damped oscillations (load noise, forcing, nonlinearity) or sigma is "
+            "too small. The intervals leave that out."
         )
     if flags and "misfit" in flags[0]:
         warnings.append(

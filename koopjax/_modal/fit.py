@@ -5,6 +5,7 @@ searched. The columns of Φ, the rows of A and the real parameters θ share one 
 every pole, then an imaginary part for every pair.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +25,10 @@ def owners(poles: np.ndarray) -> np.ndarray:
 
 def waves(poles: np.ndarray, rows: int) -> np.ndarray:
     """Φ, before its columns are centred."""
-    exponentials = np.exp(np.arange(rows)[:, None] * poles)
+    # exp(s·(a + b)) from two short tables, because a complex exponential costs twenty products.
+    size = math.isqrt(rows) + 1
+    steps = np.arange(size)[:, None] * poles
+    exponentials = (np.exp(size * steps)[:, None] * np.exp(steps)).reshape(size**2, len(poles))[:rows]
     return np.hstack([exponentials.real, exponentials.imag[:, poles.imag != 0]])
 
 
@@ -40,14 +44,17 @@ class Piece:
         self.missing = np.flatnonzero(np.isnan(values[:, 0]))
         self.waves = waves(poles, len(values))
         self.basis = self.centred(self.waves)
-        values = np.nan_to_num(values) if len(self.missing) else values
+        if len(self.missing):
+            values = values.copy()
+            values[self.missing] = 0
         norms = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-100)
         q, r = np.linalg.qr(np.vstack([self.basis / norms, _RIDGE * np.eye(len(norms))]))
         self.q = q[: len(values)]
         self.root = np.linalg.inv(r) / norms[:, None]  # (Φ'Φ)⁻¹ = root·root'
         coordinates = self.q.T @ values
         self.amplitudes = self.root @ coordinates
-        self.residual = values - self.q @ coordinates
+        fitted = self.q @ coordinates
+        self.residual = np.subtract(values, fitted, out=fitted)
 
     @property
     def count(self) -> int:

@@ -94,7 +94,7 @@ def _cancelling(fit: Fit) -> np.ndarray:
 
 
 def _sidebands(fit: Fit) -> np.ndarray:
-    """Close poles of one shape are more likely one nonlinear mode than two, if there are shapes to compare."""
+    """Close poles of one shape are more likely one nonlinear mode than two. One channel has no shape."""
     cycles, energy = fit.poles.imag * fit.longest / (2 * np.pi), fit.energies().sum(axis=0)
     twins = (np.abs(cycles - cycles[:, None]) < 1) & (evidence.likeness(fit) > 0.99) & (cycles > 0)
     return (np.sum(twins & (energy > energy[:, None] / 100), axis=1) > 1) & (fit.width > 1)
