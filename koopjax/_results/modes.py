@@ -149,7 +149,7 @@ def _bounded(name: str, value: np.ndarray, interval: np.ndarray) -> dict[str, np
 def _with_error(value: float, interval: np.ndarray) -> str:
     """`value ± half-width`, to two digits of the half-width."""
     half = max(value - interval[0], interval[1] - value)
-    if not 1e-6 <= half < 1e3:
+    if not 1e-8 <= half < 1e3:
         return f"{value:.6g} ± {half:.1g}"
     decimals = max(0, 1 - int(np.floor(np.log10(half))))
     return f"{value:.{decimals}f} ± {half:.{decimals}f}"

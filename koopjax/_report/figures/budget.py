@@ -23,20 +23,29 @@ def budget(result: Budget) -> Figure:
     order, total = channel_order(result)[:_SHOWN], len(result.share)
     rows, height = np.arange(len(order)), 0.5 + 0.19 * len(order)
     figure = canvas(2.4 + height)
-    cells = figure.add_gridspec(2, height_ratios=[1.3, height + 0.6])
-    above, below = figure.add_subfigure(cells[0]), figure.add_subfigure(cells[1])
-    widths, share, factor = map(dress, [above.subplots(), *below.subplots(1, 2)])
+    cells = figure.add_gridspec(2, 2, height_ratios=[0.8, height])
+    widths, share, factor = (
+        dress(figure.add_subplot(cell)) for cell in (cells[0, :], cells[1, 0], cells[1, 1])
+    )
 
     scale, unit = _UNITS[result.target]
-    bars = {"today": result.present, "planned, theory": result.achieved}
-    bars |= {"planned, Monte Carlo": result.simulated} if result.samples else {}
+    bars = {"today": result.present, "theory": result.achieved}
+    bars |= {"Monte Carlo": result.simulated} if result.samples else {}
     values = scale * np.array(list(bars.values()))
-    widths.barh(list(bars), values, 0.6, color=[PALE, BLUE, GREY][: len(bars)])
-    if result.samples:
+    ends = np.nan_to_num(values, posinf=0)
+    widths.barh(list(bars), ends, 0.6, color=[PALE, BLUE, GREY][: len(bars)])
+    if np.isfinite(result.simulated):
         widths.errorbar(values[2], 2, xerr=2 * scale * result.simulated_error, c=INK, lw=1, capsize=2)
+        ends[2] += 2 * scale * result.simulated_error
+    for row, (value, end) in enumerate(zip(values, ends, strict=True)):
+        text = f"±{value:.3g}" if np.isfinite(value) else "loses the mode"
+        words = widths.annotate(text, (end, row), (4, 0), textcoords="offset points", va="center", size=SMALL)
+        words.set_bbox({"fc": "white", "lw": 0, "pad": 0.5})
+    widths.margins(x=0.12)
     widths.axvline(scale * result.wanted, c=VERMILION, ls="--", lw=1.2)
-    title(widths, f"wanted (dashed): ±{scale * result.wanted:.3g}")
-    widths.set_yticks(range(len(bars)), [f"{name}: ±{v:.3g}" for name, v in zip(bars, values, strict=True)])
+    missed = "" if result.feasible else ", which is out of reach"
+    title(widths, f"today, and with the plan below; wanted (dashed): ±{scale * result.wanted:.3g}{missed}")
+    widths.set_yticks(range(len(bars)), list(bars))
     widths.set_xlabel(f"half-width of the {100 * result.level:g}% interval{unit}")
     widths.invert_yaxis()
 
@@ -49,12 +58,12 @@ def budget(result: Budget) -> Figure:
     needed = (result.sigma / result.present_sigma)[order]
     factor.axvline(1, c=INK, lw=0.7)
     factor.hlines(rows, 1, needed, color=BLUE, lw=1.2)
-    factor.plot(needed, rows, "o", c=BLUE, ms=4.5, label="cheapest plan")
+    factor.plot(needed, rows, "o", c=BLUE, ms=4.5, label="cheapest plan" if result.feasible else "best plan")
     if np.isfinite(result.uniform_scale):
         factor.axvline(result.uniform_scale, c=GREY, ls=":", label="every sigma scaled alike")
     log_axis(factor, "x", needed, 1, result.uniform_scale)
     factor.set(yticks=rows, yticklabels=[], xlabel="sigma needed ÷ sigma today")
     for axes in (share, factor):
         axes.set_ylim(len(rows) - 0.5, -0.5)
-    below.legend(loc="outside lower right", ncols=2, frameon=False, fontsize=SMALL)
+    figure.legend(loc="outside lower right", ncols=2, frameon=False, fontsize=SMALL)
     return literal(figure)

@@ -38,6 +38,20 @@ def _points(axes: Axes, result: Modes) -> None:
             axes.plot(x, y, "o", c=BLUE, mfc=face, ms=4.5, zorder=4, label=label)
 
 
+def _number(axes: Axes, result: Modes) -> None:
+    """Put each number at the first corner of its point that is clear, or else at the clearest."""
+    axes.autoscale_view()
+    points = np.column_stack([result.frequency, 100 * result.damping])
+    places = axes.transData.transform(points) * 72 / axes.figure.dpi
+    taken, corners = places, np.array([[6, 6], [-6, 6], [6, -7], [-6, -7]])
+    for k in range(min(len(points), _NUMBERED)):
+        room = np.linalg.norm(places[k] + corners[:, None] - taken, axis=2).min(axis=1)
+        corner = corners[np.minimum(room, 8).argmax()]
+        taken = np.vstack([taken, places[k] + corner])
+        look: dict[str, Any] = {"size": SMALL, "ha": "center", "va": "center", "zorder": 5}
+        axes.annotate(str(k + 1), tuple(points[k]), tuple(corner), textcoords="offset points", **look)
+
+
 def damping(result: Modes) -> Figure:
     """Every mode's damping against its frequency with confidence ellipses, and the leading ones close up."""
     count = _count(result)
@@ -60,15 +74,15 @@ def damping(result: Modes) -> Figure:
         least = 100 * result.min_damping
         whole.axhline(least, c=VERMILION, ls="--", lw=1, label=f"least damping, {least:g}%")
     for k in range(count):
+        if result.frequency_interval[k, 0] == 0:
+            continue  # Its ellipse would be a streak across the plot.
         # An unresolved mode's ellipse can be vast, and must not set the scale.
         add = whole.add_artist if result.flagged[k] else whole.add_patch
         add(_outline(result, k, ec=BLUE, lw=0.8, alpha=0.3 if result.flagged[k] else 1, in_layout=False))
-        if k < _NUMBERED:
-            at = (result.frequency[k], 100 * result.damping[k])
-            whole.annotate(str(k + 1), at, (3, 4), textcoords="offset points", size=SMALL)
     whole.margins(0.06, 0.12)
     whole.set_xlim(0, max(whole.get_xlim()[1], 1.15 * result.frequency.max()))
     whole.locator_params("x", nbins=7)
+    _number(whole, result)
     for k in range(leading):
         axes = panels[str(k)]
         axes.add_patch(_outline(result, k, ec=BLUE, lw=1.3, label=name))
