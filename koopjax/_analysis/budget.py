@@ -12,7 +12,7 @@ from .._data.record import Record
 from .._errors import InputError, check_between, check_choice, check_whole
 from .._modal.allocate import Box, Problem
 from .._modal.identify import deviations
-from .._modal.targets import QUANTITIES
+from .._modal.targets import QUANTITIES, ModeTarget
 from .._results.base import origin
 from .._results.budget import Budget
 from .._text import listing
@@ -56,7 +56,8 @@ def budget(
         half_width: The wanted ±: a ratio for damping (0.003 is 0.3 points), Hz for frequency. Required.
         target: "damping", "frequency", or "operator" for elements of K.
         near: Aim at the mode nearest this frequency, in Hz. By default, at the leading mode.
-        elements: The (row, column) pairs of K, from 0, or text such as "0:1,2:2". By default all.
+        elements: The (row, column) pairs of K, from 0, or text such as "0:1,2:2". Channel names
+            serve too, where K is channel × channel. By default all.
         costs: The relative price of each channel's sensor. By default equal.
         min_sigma: The best sensors to be had, in any form that `sigma` takes.
         max_sigma: The worst to be allowed. By default today's, or if those already meet the target,
@@ -83,7 +84,7 @@ def budget(
             "Give the wanted half_width (--half-width), such as 0.003 for ± 0.3 points of damping."
         )
     name = "half_width, a ratio such as 0.003 for ± 0.3 points," if target == "damping" else "half_width"
-    wanted = check_between(name, half_width, 1e-100, 1 if target == "damping" else 1e100)
+    wanted = check_between(name, half_width, 0, 1 if target == "damping" else np.inf)
     level, seed = check_between("level", level, 0, 1), check_whole("seed", seed, 0, 2**63 - 1)
     samples = (20_000 if target == "operator" else 500) if samples is None else samples
     samples = 0 if samples == 0 else check_whole("samples, unless 0,", samples, 20, 10**9)
@@ -96,7 +97,8 @@ def budget(
         **{"level": level, "samples": samples, "seed": seed, "delays": delays, "rank": rank},
         **{"dictionary": dictionary, "noise": noise},
     }
-    most = (wanted / special.ndtri((1 + level) / 2)) ** 2
+    quantile = special.ndtri((1 + level) / 2)
+    most = np.clip(wanted / quantile, 1e-100, 1e100) ** 2
     with jax.enable_x64():
         aim = (aim_at_operator if target == "operator" else aim_at_mode)(record, settings)
         present, today = aim.target.present, np.zeros(len(prices))
@@ -108,15 +110,21 @@ def budget(
         uniform = problem.shift(today)
         box = _box(record, present, uniform, low, high)
         x = problem.solve(prices, box)
-        now, achieved = (wanted * float(np.exp(problem.worst(point) / 2)) for point in (today, x))
+        now, achieved = (float(quantile * np.sqrt(most) * np.exp(problem.worst(at) / 2)) for at in (today, x))
         simulated, error, bias = aim.target.simulate(x, level, samples, seed)
         share = problem.shares(today)
 
     confirmed = bool(abs(simulated / achieved - 1) <= max(_TOLERANCE, 3 * error)) if samples else None
     warnings = list(aim.warnings)
     if achieved > wanted:
-        warnings.append("No sensors within the bounds meet the target. Lower min_sigma or widen half_width.")
-    if confirmed is False:
+        remedy = "Widen half_width" if min_sigma is None else "Lower min_sigma or widen half_width"
+        warnings.append(f"No sensors within the bounds meet the target. {remedy}.")
+    if np.isinf(simulated) or (isinstance(aim.target, ModeTarget) and aim.target.drowned(x)):
+        warnings.append(
+            "With these sensors the mode would often be lost in the noise, which the theory does not allow "
+            "for. Narrow half_width, or lower max_sigma."
+        )
+    elif confirmed is False:
         warnings.append(
             f"The Monte Carlo gives {simulated / achieved:.3g} times the half-width of the theory, which is "
             "first order. Trust the Monte Carlo, and try a lower max_sigma."

@@ -99,7 +99,8 @@ def aim_at_operator(record: Record, settings: dict[str, Any]) -> Aim:
     target = OperatorTarget(record, noise.sigma, {k: v for k, v in options.items() if v is not None})
     subject = "the widest element of K"
     if settings["elements"] is not None:
-        pairs = _pairs(settings["elements"], target.size)
+        plain = settings["dictionary"] == "identity" and target.size == len(record.channels)
+        pairs = _pairs(settings["elements"], target.size, record.channels if plain else ())
         target.elements = np.array([row * target.size + column for row, column in pairs])
         subject = (
             "K[{}, {}]".format(*pairs[0]) if len(pairs) == 1 else f"the widest of {len(pairs)} elements of K"
@@ -107,15 +108,30 @@ def aim_at_operator(record: Record, settings: dict[str, Any]) -> Aim:
     return Aim(target, subject, noise.notes, noise.warnings)
 
 
-def _pairs(elements: Any, size: int) -> list[tuple[int, int]]:
+def _pairs(elements: Any, size: int, names: tuple[str, ...]) -> list[tuple[int, int]]:
+    def indices(item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return [indices(part) for part in item]
+        if not isinstance(item, str):
+            return item
+        if (text := item.strip()) in names:
+            return names.index(text)
+        # A name may hold colons of its own.
+        for row in names:
+            if text.startswith(f"{row}:") and text[len(row) + 1 :] in names:
+                return indices([row, text[len(row) + 1 :]])
+        return indices(text.split(":")) if ":" in text else int(text)
+
     try:
-        items = elements.split(",") if isinstance(elements, str) else list(elements)
-        table = np.atleast_2d([list(map(int, x.split(":"))) if isinstance(x, str) else x for x in items])
+        single = isinstance(elements, str)
+        table = np.atleast_2d(indices(elements.split(",") if single else list(elements)))
+        if single and ":" not in elements:
+            raise ValueError(elements)
     except (TypeError, ValueError):
         table = np.zeros((0, 0))
     if table.shape[1:] != (2,):
         raise InputError(
-            f"elements must be (row, column) pairs, or text such as 0:1,2:2, not {elements!r:.80}."
+            f"elements must be (row, column) pairs of indices or names, as in 0:1,2:2, not {elements!r:.80}."
         )
     name = "Each row and column in elements"
     pairs = (

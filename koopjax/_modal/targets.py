@@ -15,7 +15,7 @@ from scipy import special
 from .._data.record import Record
 from .._engine.experiment import experiment
 from .fit import polish, project
-from .identify import Model, deviations, identify, whitening
+from .identify import Model, Whitening, deviations, identify, whitening
 from .intervals import frequency_and_damping
 
 QUANTITIES = ("frequency", "damping")
@@ -71,6 +71,21 @@ class ModeTarget:
         balanced = information / scale / scale[:, None] + 1e-13 * jnp.eye(len(scale))
         return (self.gradient / scale @ jnp.linalg.solve(balanced, self.gradient / scale))[None]
 
+    def _weights(self, x: np.ndarray) -> Whitening:
+        return dataclasses.replace(self.model.whitening, scale=self.present * np.exp(x))
+
+    def _clean(self) -> np.ndarray:
+        fitted = self.model.fitted(self.record.values)
+        return np.where(np.isnan(fitted), self.record.values, fitted)
+
+    def drowned(self, x: np.ndarray) -> bool:
+        """Whether looser sensors would leave the pair too weak for the search to keep it."""
+        if x.max() <= 0:
+            return False
+        fit = identify(dataclasses.replace(self.record, values=self._clean()), self._weights(x).sigma).fit
+        reach = abs(self.pole.real) + np.pi / fit.longest
+        return bool(np.abs(fit.poles - self.pole).min(initial=np.inf) > reach)
+
     def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> Check:
         """The half-width that holds `level` of the refitted values.
 
@@ -78,10 +93,8 @@ class ModeTarget:
         """
         if not samples:
             return Check(np.nan, np.nan)
-        weights = dataclasses.replace(self.model.whitening, scale=self.present * np.exp(x))
+        weights, clean = self._weights(x), self._clean()
         sigma = weights.sigma
-        clean = self.model.fitted(self.record.values)
-        clean = np.where(np.isnan(clean), self.record.values, clean)
         generator, errors = np.random.default_rng(seed), np.full(samples, np.inf)
         for index in range(samples):
             poles = self._refit(clean + weights.undo(generator.standard_normal(clean.shape)), sigma)

@@ -25,7 +25,8 @@ class Budget(Result):
         wanted: The half-width that was asked for.
         present: The half-width at `present_sigma`, by the theory.
         achieved: The half-width at `sigma`, by the theory.
-        simulated: The half-width at `sigma`, by the Monte Carlo. NaN when `samples` is 0.
+        simulated: The half-width at `sigma`, by the Monte Carlo. NaN when `samples` is 0, and infinite
+            if the mode is lost in more than 1 − `level` of the records.
         simulated_error: The standard error of `simulated`.
         samples: The number of noisy records in the Monte Carlo.
         feasible: Whether `wanted` can be met within the bounds. If not, `achieved` is the best there is.
@@ -68,20 +69,26 @@ class Budget(Result):
             ["today", self._width(self.present), ""],
             ["theory", self._width(self.achieved), "with the sigmas below"],
         ]
-        if self.samples:
-            error = f"{self.samples:,} records, standard error {self._width(self.simulated_error)[2:]}"
+        if np.isinf(self.simulated):
+            widths.append(["Monte Carlo", "loses the mode", f"DISAGREES ({self.samples:,} records)"])
+        elif self.samples:
+            error = f"{self.samples:,} records, standard error {self._width(self.simulated_error, 2)[2:]}"
             verdict = "agrees" if self.confirmed else "DISAGREES"
             widths.append(["Monte Carlo", self._width(self.simulated), f"{verdict} ({error})"])
         outcome = "The target can be met." if self.feasible else "The target cannot be met; this is the best."
+        if self.feasible and self.present <= self.wanted:
+            outcome = "Today's sensors already meet the target."
         lines = [f"The {100 * self.level:g}% interval of {self.subject}. {outcome}", columns(widths), ""]
         lines.append(self._channels())
+        if self.share.min() < -0.0005:
+            lines.append("A share is negative where more noise would shrink the spread.")
         if np.isfinite(self.uniform_scale):
             lines.append(f"\nScaling every sigma alike would take a factor of {self.uniform_scale:.3g}.")
         return "\n".join(lines)
 
-    def _width(self, value: float) -> str:
+    def _width(self, value: float, digits: int = 3) -> str:
         scale, unit = {"damping": (100, " points"), "frequency": (1, " Hz")}.get(self.target, (1, ""))
-        return f"± {scale * value:.3g}{unit}"
+        return f"± {scale * value:.{digits}g}{unit}"
 
     def _channels(self) -> str:
         factor = self.sigma / self.present_sigma

@@ -51,8 +51,17 @@ def test_a_target_out_of_reach_gives_the_best_there_is():
 
 def test_a_target_already_met_loosens_the_sensors():
     found = plan(half_width=half_width(3 * TODAY))
-    assert (found.sigma > TODAY).all()
+    assert (found.sigma > TODAY).all() and "already meet" in str(found)
     assert half_width(found.sigma) == pytest.approx(found.wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize("samples", [0, 20])
+def test_sensors_that_would_lose_the_mode_are_warned_of(samples, tmp_path):
+    assert not plan(half_width=half_width(3 * TODAY)).warnings
+    found = plan(half_width=0.2, samples=samples)
+    assert "lost in the noise" in found.warnings[-1] and not found.confirmed and "inf" not in found.describe()
+    found.save(tmp_path)
+    assert str(koopjax.load(tmp_path)) == str(found)
 
 
 def test_several_modes_against_another_optimizer_and_the_monte_carlo(tmp_path):
@@ -106,7 +115,7 @@ def test_an_element_of_k_against_its_interior_optimum():
         values,
         sigma=1e-3,
         target="operator",
-        elements="0:1",
+        elements="x0:x1",
         half_width=wanted,
         costs=costs,
         noise="independent",
@@ -130,6 +139,7 @@ def test_an_element_of_k_against_its_interior_optimum():
         ({"elements": "0:1"}, "'operator' only"),
         ({"dictionary": "quadratic"}, "'operator' only"),
         ({"elements": "0,1", "target": "operator"}, "0:1,2:2"),
+        ({"elements": "x0:x9", "target": "operator"}, "indices or names"),
         ({"elements": "0:3", "target": "operator"}, "from 0 to 2"),
         ({"costs": "1,2"}, "one for each"),
         ({"costs": [1, 0, 1]}, "above 0"),
