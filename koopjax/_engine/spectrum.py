@@ -65,15 +65,24 @@ def _descending(values: Array) -> Array:
     return jnp.where(ahead.sum(axis=0, dtype=jnp.int32) == index, values, 0).sum(axis=1)
 
 
-def _refine(matched: Array, vectors: Array, change: Array, reference: Reference) -> Array:
-    """Recover shifts that are below float32's resolution, from the exact λ − λ̄ = w'(K − K̄)x / w'x."""
+def _refine(matched: Array, vectors: Array, deviations: Array, frame: Frame, reference: Reference) -> Array:
+    """Recover shifts that are below float32's resolution.
+
+    In the eigenbasis of K̄, the change E and an eigenvector a obey (λ − λ̄ⱼ)aⱼ = (Ea)ⱼ, and the entries of E
+    keep their own precision, however small. So iterating on that sharpens λ, wherever it converges.
+    """
     left, targets = reference.left.astype(vectors.dtype), reference.values
-    pushed, overlap = left @ change, (left * vectors).sum(axis=2)
-    gaps = jnp.where(jnp.eye(len(targets), dtype=bool), jnp.inf, jnp.abs(targets - targets[:, None])).min(
-        axis=1
-    )
-    sharper = jnp.linalg.norm(pushed, axis=2) < gaps * jnp.abs(overlap)
-    refined = targets + (pushed * vectors).sum(axis=2) / overlap
+    change = left @ deviations @ (frame.turn @ reference.right.T).astype(vectors.dtype)
+    own, parts = jnp.eye(len(targets), dtype=bool), left @ vectors.mT
+    mostly_own = jnp.abs(parts).sum(axis=1) < 2 * jnp.abs(jnp.diagonal(parts, axis1=1, axis2=2))
+    parts /= jnp.diagonal(parts, axis1=1, axis2=2)[:, None]
+    gaps, shifts = (targets - targets[:, None]).astype(vectors.dtype), []
+    for _ in range(4):
+        pushed = change @ parts
+        shifts.append(jnp.diagonal(pushed, axis1=1, axis2=2))
+        parts = jnp.where(own, 1, pushed / (gaps + shifts[-1][:, None]))
+    refined = targets + shifts[-1]
+    sharper = mostly_own & (jnp.abs(shifts[-1] - shifts[-2]) < jnp.finfo(vectors.dtype).eps / 8)
     return jnp.where(sharper, jnp.where(matched.imag == 0, refined.real, refined), matched)
 
 
@@ -89,8 +98,7 @@ def _aligned(vectors: Array, frame: Frame, units: Array, platform: str) -> Array
 def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, platform: str) -> Matched:
     """The spectrum of a batch of deviations D. A matrix that did not converge gives NaN."""
     reference, law, single = targets.reference, targets.law, deviations.dtype == jnp.float32
-    change = deviations @ frame.turn.astype(deviations.dtype)
-    matrices = frame.core.astype(change.dtype) + change
+    matrices = frame.core.astype(deviations.dtype) + deviations @ frame.turn.astype(deviations.dtype)
     with_vectors = single or targets.units is not None
     if with_vectors:
         values, vectors, _ = eigenpairs(matrices, solver)
@@ -103,7 +111,7 @@ def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, plat
     if with_vectors:
         vectors = jnp.take_along_axis(vectors.mT, chosen.T[:, :, None], axis=1)
         if single:
-            matched = _refine(matched.T, vectors, change, reference).T
+            matched = _refine(matched.T, vectors, deviations, frame, reference).T
         if targets.units is not None:
             aligned = _aligned(vectors.astype(jnp.complex128), frame, targets.units, platform)
 

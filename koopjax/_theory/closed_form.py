@@ -74,7 +74,7 @@ def closed_form(model: Model, expansion: Expansion, data: Snapshots, sigma: Arra
         one, two = forms(u, v), forms(u2, v2)
         alphas = (parts @ two.alpha) @ one.alpha
         outputs = jnp.einsum("xp,lpq,yq->lxy", one.outputs, parts, two.outputs)
-        total = jnp.sum(((sums.signal @ two.u) * one.u[:, None]).sum(axis=2) * outputs)
+        total = jnp.sum(jnp.tensordot(sums.signal @ two.u, one.u, (2, 0)) * outputs)
         total += ((sums.residual @ two.v) @ one.v) @ alphas
         crossed = []
         for first, second in itertools.permutations((one, two)):

@@ -10,9 +10,8 @@ from jax import Array, lax
 from .._model.basis import Frame
 from .closed_form import Covariance
 
-# First order is trusted while spreads stay below these shares of the distances that they are set against:
-# for each gap, and for all gaps together.
-_EACH, _SMALL = 0.1, 0.25
+# First order is trusted while spreads stay below these shares of the distances that they are set against.
+_OWN, _OTHERS, _SMALL = 0.07, 0.15, 0.25
 
 Map = Callable[[Callable[..., Array]], Callable[..., Array]]
 """`jax.vmap`, or something like it that takes less memory."""
@@ -68,15 +67,34 @@ def _split(power: Array, pseudo: Array) -> Array:
     return jnp.stack([real, pseudo.imag, pseudo.imag, imaginary], axis=1).reshape(-1, 2, 2) / 2
 
 
+def _second_moments(left: Array, right: Array, covariance: Covariance, over: Map) -> tuple[Array, Array]:
+    """E[δλᵢ·conj δλⱼ] and E[δλᵢ²]. Where covariances cannot be batched, i ≠ j is left at 0."""
+    partners = jnp.stack([left.conj(), left]), jnp.stack([right.conj(), right])
+    against = jax.vmap(covariance, (None, None, 0, 0))
+    if over is jax.vmap:
+        found = jax.vmap(lambda u, v: jax.vmap(against, (None, None, 0, 0))(u, v, *partners))(left, right)
+        return found[:, 0], jnp.diag(found[:, 1])
+    power, pseudo = over(against)(left, right, *(part.swapaxes(0, 1) for part in partners)).T
+    return jnp.diag(power), pseudo
+
+
+def _stands_clear(values: Array, joint: Array) -> Array:
+    """Whether second order is negligible. Against first order it is about Σⱼ δλⱼ/(λ − λⱼ).
+
+    The members of a tight cluster move far, but against each other, so the sum needs their covariances.
+    """
+    others = ~jnp.eye(len(values), dtype=bool)
+    pull = others / jnp.where(others, values[:, None] - values, 1)
+    own = jnp.diag(joint).real * jnp.max(jnp.abs(pull), axis=1) ** 2
+    together = jnp.abs(jnp.sum((pull @ joint) * pull.conj(), axis=1))
+    return (own < _OWN**2) & (together < _OTHERS**2)
+
+
 def eigenvalue_law(frame: Frame, reference: Reference, covariance: Covariance, over: Map) -> EigenvalueLaw:
     """An eigenvalue moves by w'(K − K̄)v."""
-
-    def second_moments(u: Array, v: Array) -> Array:
-        partners = jnp.stack([u.conj(), u]), jnp.stack([v.conj(), v])
-        return jax.vmap(covariance, (None, None, 0, 0))(u, v, *partners)
-
     values = reference.values
-    power, pseudo = over(second_moments)(reference.left, reference.right @ frame.turn.T).T
+    joint, pseudo = _second_moments(reference.left, reference.right @ frame.turn.T, covariance, over)
+    power = jnp.diag(joint)
     # A defective K̄ has no first-order law: its eigenvalues move by a root of the noise.
     known = jnp.isfinite(power)
     power = jnp.where(known, jnp.maximum(power.real, 0), 0)
@@ -92,10 +110,7 @@ def eigenvalue_law(frame: Frame, reference: Reference, covariance: Covariance, o
     def unless_unknown(variance: Array) -> Array:
         return jnp.where(known, variance.T, jnp.inf).T
 
-    spread = unless_unknown(power)
-    gaps = jnp.where(jnp.eye(len(values), dtype=bool), jnp.inf, jnp.abs(values - values[:, None]) ** 2)
-    crowding = (spread + spread[:, None]) / gaps
-    reliable = (crowding.max(axis=1) < _EACH**2) & (crowding.sum(axis=1) < _SMALL**2)
+    spread, reliable = unless_unknown(power), _stands_clear(values, joint)
     # The logarithm breaks at 0, and the damping ratio at 1.
     smooth = spread < (_SMALL * jnp.minimum(jnp.abs(values), jnp.abs(values - 1))) ** 2
     return EigenvalueLaw(

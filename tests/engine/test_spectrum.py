@@ -92,3 +92,10 @@ def test_frequency_and_damping_of_special_eigenvalues():
     np.testing.assert_allclose(
         damping, [1, 0, 1, -1, 0, np.log(2) / np.hypot(np.log(2), np.pi), 0], atol=1e-7
     )
+
+
+def test_a_distant_cluster_does_not_discredit_the_leading_eigenvalues(isone):
+    result = koopjax.validate(isone, samples=8000)
+    assert result.eigenvalues.reliable[:2].all()
+    assert not result.eigenvalues.reliable[result.eigenvalues.ambiguous > 0.05].any()
+    assert result.verdicts["eigenvalues"].outcome == "agrees"
