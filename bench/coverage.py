@@ -1,6 +1,6 @@
 """How often the intervals of `koopjax.modes` hold the true values, as the tables of docs/modes.md.
 
-    OMP_NUM_THREADS=1 python bench/coverage.py coverage | low | bopdmd | noise [--records N] [--only TEXT]
+    OMP_NUM_THREADS=1 python bench/coverage.py [coverage] [low] [noise] [bopdmd] [--records N] [--only TEXT]
 
 Times are CPU time of this process. Each cell has its own noise, which all its methods share, and more
 records extend the same sequence.
@@ -24,6 +24,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "modal"))
 from ringdowns import SYSTEMS, TWINS, Found, Ringdown, Score, by_koopjax, score
 
 Row = list[str]
+_BAGGED = 40  # Bagging is slow, so it gets the first fortieth of the records.
 
 # Each result looks up the versions of its libraries, which would take a third of the run.
 importlib.metadata.version = cache(importlib.metadata.version)
@@ -75,7 +76,7 @@ def summary(found: Score) -> Row:
 
 def coverage(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "sigma", "frequency (%)", "damping (%)", "width ÷ bound", "flagged (%)", "ms"]
-    for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 25, 15), (True, False)):
+    for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 15), (True, False)):
         sigma = "given" if given else "estimated"
         if not chosen(only, name, snr, sigma):
             continue
@@ -86,10 +87,7 @@ def coverage(records: int, only: str) -> Iterator[Row]:
 
 def low(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "unflagged (%)", "frequency (%)", "damping (%)", "unflagged and missed (%)"]
-    cells = [
-        *itertools.product(SYSTEMS.items(), (5, 0, -5)),
-        *((("twins", TWINS), s) for s in (40, 25, 15, 5)),
-    ]
+    cells = [*itertools.product(SYSTEMS.items(), (5, -5)), *((("twins", TWINS), s) for s in (40, 25, 15))]
     for (name, system), snr in cells:
         if not chosen(only, name, snr):
             continue
@@ -104,11 +102,14 @@ def low(records: int, only: str) -> Iterator[Row]:
 def bopdmd(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "method", "frequency (%)", "damping (%)", "width ÷ bound", "ms"]
     methods = {"koopjax": partial(by_koopjax, given=True), "BOPDMD": by_bagging}
-    for (name, system), snr, method in itertools.product(SYSTEMS.items(), (40, 15), methods):
-        if not chosen(only, name, snr, method):
+    importlib.import_module("pydmd")  # not to be timed
+    for (name, system), method in itertools.product(SYSTEMS.items(), methods):
+        if not chosen(only, name, 15, method):
             continue
-        found, cost = timed(system, snr, records, methods[method])
-        yield [name, str(snr), method, *summary(found), cost]
+        found, cost = timed(system, 15, max(records // _BAGGED, 1), methods[method])
+        # The records are few, so the modes are pooled.
+        pooled = (f"{100 * share:.0f}" for share in found.covered.mean(axis=(0, 2)))
+        yield [name, "15", method, *pooled, summary(found)[-1], cost]
 
 
 def noise(records: int, only: str) -> Iterator[Row]:
@@ -127,14 +128,18 @@ def noise(records: int, only: str) -> Iterator[Row]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (coverage, low, bopdmd, noise)}
+    tables = {table.__name__: table for table in (coverage, low, noise, bopdmd)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=tables)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     parser.add_argument("--records", type=int, default=1000, help="noisy records in each cell")
     parser.add_argument("--only", default="", help="the rows whose labels hold this, as 'offsets 15 given'")
     options = parser.parse_args()
-    for index, row in enumerate(tables[options.table](options.records, options.only)):
-        print(f"| {' | '.join(row)} |" + ("" if index else "\n" + "|---" * len(row) + "|"), flush=True)
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    for name in options.tables or tables:
+        for index, row in enumerate(tables[name](options.records, options.only)):
+            print(f"| {' | '.join(row)} |" + ("" if index else "\n" + "|---" * len(row) + "|"), flush=True)
+        print()
 
 
 if __name__ == "__main__":
