@@ -87,7 +87,7 @@ def coverage(records: int, only: str) -> Iterator[Row]:
 
 def low(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "unflagged (%)", "frequency (%)", "damping (%)", "unflagged and missed (%)"]
-    cells = [*itertools.product(SYSTEMS.items(), (5, -5)), *((("twins", TWINS), s) for s in (40, 25, 15))]
+    cells = [*itertools.product(SYSTEMS.items(), (5, -5)), *((("twins", TWINS), s) for s in (40, 25, 20, 15))]
     for (name, system), snr in cells:
         if not chosen(only, name, snr):
             continue
