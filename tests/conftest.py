@@ -2,8 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from koopjax._data import simulate
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The workers have the cores busy already."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

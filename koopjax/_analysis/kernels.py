@@ -39,7 +39,9 @@ def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future,
     lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, SingleDeviceSharding(device)))
     theory, plan = lowered.out_info
     brief = program.model.closed_form and program.pairs * theory.mean.size <= _BRIEF_SET_UP
-    return _compiler.submit(lowered.compile, compiler_options(program.platform, brief)), _signature(plan)
+    return _compiler.submit(lowered.compile, compiler_options(program.platform, brief=brief)), _signature(
+        plan
+    )
 
 
 def _placement(devices: tuple[Any, ...]) -> Any:
@@ -66,7 +68,7 @@ def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any
         # Every host gets every tally, so that all stop at the same point.
         kernel = jax.jit(sharded, out_shardings=(everywhere if jax.process_count() > 1 else split, split))
     lowered = kernel.lower(_abstract(signature, everywhere), np.zeros(3, np.int64))
-    return _compiler.submit(lowered.compile, compiler_options(program.platform))
+    return _compiler.submit(lowered.compile, compiler_options(program.platform, chunk=True))
 
 
 def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:

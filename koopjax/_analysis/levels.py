@@ -14,6 +14,7 @@ from . import devices
 from .journal import open_journal
 from .level import run_level
 from .study import Options, Study
+from .threads import single_threaded_blas
 
 
 def run_levels(
@@ -30,7 +31,8 @@ def run_levels(
     rounded = np.vectorize(lambda value: float(f"{value:.12g}"))(noise.sigma)
     settings = {"sigma": rounded.tolist(), "sigma_method": noise.method, **swept, **first.settings}
     samples, found = settings["samples"], []
-    with open_journal(options, identify(kind, common["input_hash"], settings), len(runs), samples) as journal:
+    identity = identify(kind, common["input_hash"], settings)
+    with single_threaded_blas(), open_journal(options, identity, len(runs), samples) as journal:
 
         def report(level: int, state: State) -> None:
             journal.record(level, state)

@@ -156,7 +156,7 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
     # A lone CPU device leaves cores idle, so chunks run side by side. CPU devices share one memory.
     lanes = choices.cpu_lanes() if platform == "cpu" and len(found) == 1 else 1
     sharing = lanes * (-(-len(found) // jax.process_count()) if platform == "cpu" else 1)
-    chunk = choices.chunk_size(program, shape, platform, budget // (2 * sharing))
+    chunk = choices.chunk_size(program, shape, budget // (2 * sharing))
     keep = (
         0
         if levels

@@ -1,5 +1,6 @@
 """The `koopjax` command. It imports nothing heavy until it has work to do."""
 
+import gc
 import io
 import os
 import signal
@@ -47,6 +48,7 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     process.use_compilation_cache()
     process.stop_on_signals()
     try:

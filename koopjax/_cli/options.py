@@ -107,7 +107,7 @@ _TARGET = (
     Option("half_width", "number", "W", "the wanted ±: a ratio for damping (0.003 is 0.3 points), or Hz"),
     Option("target", "text", "T", "damping (default), frequency, or operator for elements of K"),
     Option("near", "number", "HZ", "aim at the mode nearest this frequency (default: the leading mode)"),
-    Option("elements", "any", "I:J,...", "the elements of K, from 0 (default: all)"),
+    Option("elements", "any", "I:J,...", "the elements of K, by index from 0 or by channel (default: all)"),
     Option("costs", "any", "C,...", "the relative price of each channel's sensor"),
     Option("min_sigma", "any", "S[,S...]", "the best sensors to be had"),
     Option("max_sigma", "any", "S[,S...]", "the worst sensors to be allowed"),

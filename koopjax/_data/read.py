@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,25 @@ from . import kinds
 from .cleaning import clean
 from .coerce import is_frame
 from .formats import detect, frames
+from .formats.variables import SeveralArrays
 from .options import choose_channels, parse_dt, parse_window, rows_within
 from .record import Record
-from .table import Log
+from .table import Log, Table
 from .timeunits import UNITS
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+def _load(path: Path, variable: str | None, channels: Any, mark: str | None, log: Log) -> tuple[Table, Any]:
+    """The table, and what is left of `channels`: where a file has no obvious array, they may name arrays."""
+    try:
+        return detect.load(path, variable, mark, log), channels
+    except SeveralArrays:
+        words = channels if isinstance(channels, list | tuple) else str(channels or "").split(",")
+        if all(isinstance(word, str) and word.strip()[:1].isalpha() for word in words):
+            with suppress(InputError):
+                return detect.load(path, ",".join(words), mark, log), None
+        raise
 
 
 def read(
@@ -76,7 +90,7 @@ def read(
         path = Path(os.path.expanduser(source))
         name = path.name
         try:
-            table = detect.load(path, variable, mark, log)
+            table, channels = _load(path, variable, channels, mark, log)
         except InputError as error:
             raise InputError(f"{os.fspath(source)}: {error}") from error.__cause__
     else:

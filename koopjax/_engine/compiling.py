@@ -7,6 +7,8 @@ import jax
 
 # XLA's older loop emitters compile these graphs three times faster, and their code is as quick.
 _ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# Every core has a chunk of its own, so splitting a loop between threads only adds waits.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
@@ -20,11 +22,11 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @cache
-def compiler_options(platform: str, brief: bool = False) -> dict[str, Any]:
+def compiler_options(platform: str, *, brief: bool = False, chunk: bool = False) -> dict[str, Any]:
     """Those that this version of XLA knows. `brief` is for work that takes less time than optimizing it."""
     if platform != "cpu":
         return {}
-    wanted = _ALWAYS | (_UNOPTIMIZED if brief else {})
+    wanted = _ALWAYS | (_UNOPTIMIZED if brief else {}) | (_UNSPLIT if chunk else {})
     return (
         wanted
         if _accepted(wanted)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._model import noise
-from .._model.basis import signed_qr
+from .._model.basis import triangular_factor
 from .._model.expansion import Expansion, sample_coefficients
 from .._model.model import Model
-from .._model.snapshots import Snapshots, remove_trend, scatter
+from .._model.snapshots import Snapshots, gather, remove_trend, scatter
 from . import random
 from .small import Equations, product, transposed
 
@@ -52,7 +52,7 @@ def obstacle(model: Model, pairs: int, features: int, trend_terms: int) -> str:
 
 
 def _lag(data: Snapshots, basis: Array, coefficients: Array) -> Lag:
-    shift = basis.T @ scatter(basis, data.first, len(data.values))[data.first + 1]
+    shift = basis.T @ gather(scatter(basis, data), data, 1)
     # Outside the span the noise is UT, with U a uniformly random frame, and its lag-1 product is T'(U'SU)T.
     # These weights make a Gaussian matrix with the exact mean and covariance of U'SU.
     freedom, p = len(data.first) - len(shift), coefficients.shape[1] // 3
@@ -61,26 +61,29 @@ def _lag(data: Snapshots, basis: Array, coefficients: Array) -> Lag:
     mirrored = -jnp.sum(shift * shift.T) / freedom - pull**2
     even = jnp.sqrt((own + mirrored) * freedom / ((freedom - 1) * (freedom + 2)))
     odd, traced = jnp.sqrt((own - mirrored) / (freedom - 1)), ((1 - p / freedom) ** 0.5 - 1) / p
-    absorbed = [jnp.sum(data.trend[data.first] * data.trend[data.first + lag]) for lag in (0, 1)]
+    absorbed = [jnp.sum(gather(data.trend, data) * gather(data.trend, data, lag)) for lag in (0, 1)]
     mixing = jnp.stack([(even + odd) / 2, (even - odd) / 2, even * traced, -pull])
-    return Lag(shift, mixing, jnp.stack(absorbed), signed_qr(coefficients[data.last])[1])
+    return Lag(shift, mixing, jnp.stack(absorbed), triangular_factor(coefficients[data.last]))
 
 
-def _dithered(columns: Array) -> Array:
-    """Dependent columns would leave their basis, and so the draws, to rounding. This settles it."""
+def _factored(columns: Array) -> tuple[Array, Array]:
+    """Q and R. Dependent columns would leave Q, and so the draws, to rounding; a dither settles it."""
     pattern = random.normal(jnp.uint64(0), columns.shape, columns.dtype)
-    return columns + _DITHER * jnp.sqrt(jnp.mean(columns**2, axis=0)) * pattern
+    sizes = jnp.sqrt(jnp.mean(columns**2, axis=0))
+    columns += jnp.where(sizes == 0, 1, _DITHER * sizes) * pattern
+    factor = triangular_factor(columns)
+    inverse = lax.linalg.triangular_solve(factor, jnp.eye(len(factor)), left_side=True)
+    return columns @ inverse, factor * (sizes != 0)
 
 
 def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Compressed:
     signal, residual, lag = expansion.signal, expansion.residual, None
     if model.shared:
         coefficients = remove_trend(sample_coefficients(expansion, data), data.trend)
-        basis, span = signed_qr(_dithered(coefficients[data.first]))
+        basis, span = _factored(gather(coefficients, data))
         lag = _lag(data, basis, coefficients)
     else:
-        span = jnp.linalg.qr(_dithered(jnp.concatenate([signal, residual], axis=1)), mode="r")
-        span *= jnp.where(jnp.diag(span) < 0, -1, 1)[:, None]
+        span = _factored(jnp.concatenate([signal, residual], axis=1))[1]
     root = noise.as_matrix(expansion.root)
     gram = signal.T @ signal + expansion.padding
     return Compressed(

@@ -1,11 +1,13 @@
 """The direct sampler: noise on every sample, and a least-squares solve for each realization.
 
-Rows pass in blocks that fit in cache, and time is the last axis so that they vectorize.
+Rows pass in blocks that fit in cache, and time follows the features so that it vectorizes.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._model import noise
@@ -13,81 +15,89 @@ from .._model.expansion import Expansion
 from .._model.model import Model
 from .._model.snapshots import Snapshots, scatter
 from . import random
-from .small import Equations
-
-BLOCK_ROWS = 1024
+from .small import Equations, product, transposed
 
 
 class Block(NamedTuple):
-    start: Array
     paired: Array  # 1 where a row starts a pair
-    clean: Array  # 2p × rows: the signal and the residual
+    signal: Array
+    residual: Array
     offsets: Array  # these two have one more row, which ends the block's last pair
     trend: Array
 
 
 class Direct(NamedTuple):
     blocks: Block
-    mixing: Array  # 2p × p: how the noise of X enters A and B
+    into_x: Array  # these two are transposed, as the blocks are
+    through: Array
     root: Array
     variance: Array
     padding: Array
 
 
-def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Direct:
-    count = -(-len(data.values) // BLOCK_ROWS)
+def block_rows(lanes: bool) -> int:
+    """In lanes the sum over a block is written out, so it has to be short."""
+    return 16 if lanes else 1024
+
+
+def prepare(model: Model, expansion: Expansion, data: Snapshots, lanes: bool) -> Direct:
+    count = -(-len(data.values) // block_rows(lanes))
     size = -(-len(data.values) // (16 * count)) * 16
-    starts = size * jnp.arange(count)
 
-    def of_pairs(part: Array) -> Array:
-        return scatter(part, data.first, count * size).reshape(count, size, -1).mT
-
-    def of_samples(part: Array, needed: bool) -> Array:
-        part = jnp.pad(part if needed else part[:, :0], ((0, count * size + 1 - len(part)), (0, 0)))
-        return part[starts[:, None] + jnp.arange(size + 1)].mT
+    def in_blocks(part: Array, rows: int) -> Array:
+        part = jnp.pad(part, ((0, count * size + 1 - len(part)), (0, 0)))
+        whole = part[:-1].reshape(count, size, part.shape[1])
+        return (whole if rows == size else jnp.concatenate([whole, part[size::size, None]], axis=1)).mT
 
     blocks = Block(
-        starts,
-        of_pairs(jnp.ones(len(data.first))),
-        of_pairs(jnp.concatenate([expansion.signal, expansion.residual], axis=1)),
-        of_samples(expansion.offsets, model.squares_noise),
-        of_samples(data.trend, model.shared),
+        paired=in_blocks(scatter(jnp.ones((len(data.first), 1)), data), size),
+        signal=in_blocks(scatter(expansion.signal, data), size),
+        residual=in_blocks(scatter(expansion.residual, data), size),
+        offsets=in_blocks(expansion.offsets[:, : None if model.squares_noise else 0], size + 1),
+        trend=in_blocks(data.trend[:, : None if model.shared else 0], size + 1),
     )
-    mixing = jnp.concatenate([expansion.into_x, -expansion.through], axis=1).T
-    variance = jnp.sum(noise.as_matrix(expansion.root) ** 2, axis=0)
-    return Direct(blocks, mixing, expansion.root, variance, expansion.padding)
+    root = expansion.root[:, None] if expansion.root.ndim == 1 else expansion.root.T
+    variance = jnp.sum(noise.as_matrix(expansion.root) ** 2, axis=0)[:, None]
+    return Direct(blocks, expansion.into_x.T, expansion.through.T, root, variance, expansion.padding)
 
 
 def realize(model: Model, plan: Direct, key: Array) -> Equations:
-    """One realization."""
-    p, dtype, size = len(plan.padding), plan.root.dtype, plan.blocks.paired.shape[-1]
-    channels = jnp.arange(len(plan.root))
+    """One realization. A vector of keys gives one for each, along a last axis."""
+    (count, _, size), n, dtype = plan.blocks.paired.shape, len(plan.root), plan.root.dtype
+    lanes = (1,) * key.ndim
+    plan = jax.tree.map(lambda part: part.reshape(part.shape + lanes), plan)
+    keys = [random.bits(random.bits(key, k), np.arange(n).reshape(n, 1, *lanes)) for k in range(2)]
 
-    def draw(stream: int, block: Block, rows: int) -> Array:
-        keys = random.bits(random.bits(key, stream), channels)
-        normals = random.to_normal(random.bits(keys[:, None], block.start + jnp.arange(rows))).astype(dtype)
-        return plan.root[:, None] * normals if plan.root.ndim == 1 else plan.root.T @ normals
+    def draw(stream: int, start: Array, rows: int) -> Array:
+        counters = start + lax.iota(jnp.uint64, rows).reshape(1, rows, *lanes)
+        normals = random.to_normal(random.bits(keys[stream], counters)).astype(dtype)
+        return plan.root * normals if plan.root.shape[1] == 1 else product(plan.root, normals)
 
-    def add_trend(total: Array, block: Block) -> tuple[Array, None]:
-        return total + draw(0, block, size) @ block.trend[:, :-1].T, None
+    def add_trend(total: Array, step: tuple[Array, Block]) -> tuple[Array, None]:
+        return total + product(draw(0, step[0], size), transposed(step[1].trend[:, :-1])), None
 
-    def feature_noise(block: Block) -> tuple[Array, Array]:
+    def feature_noise(start: Array, block: Block) -> tuple[Array, Array]:
         if not model.shared:
-            return draw(0, block, size), draw(1, block, size)
-        drawn = draw(0, block, size + 1)
+            return draw(0, start, size), draw(1, start, size)
+        drawn = draw(0, start, size + 1)
         if trend.size:
-            drawn -= trend @ block.trend
+            drawn -= product(trend, block.trend)
         if model.squares_noise:
-            drawn = jnp.concatenate([drawn, drawn * (2 * block.offsets + drawn) - plan.variance[:, None]])
+            # A concatenation would not be vectorized.
+            squared = np.arange(2).reshape(2, 1, 1, *lanes) == 1
+            both = jnp.where(squared, drawn * (2 * block.offsets + drawn) - plan.variance, drawn)
+            drawn = both.reshape(2 * n, *drawn.shape[1:])
         return drawn[:, :-1], drawn[:, 1:]
 
-    def add_block(total: Array, block: Block) -> tuple[Array, None]:
-        on_x, on_y = feature_noise(block)
-        both = block.clean + plan.mixing @ on_x + jnp.pad(on_y, ((p, 0), (0, 0)))
-        return total + (both[:p] * block.paired) @ both.T, None
+    def add_block(totals: tuple[Array, Array], step: tuple[Array, Block]) -> tuple[tuple[Array, Array], None]:
+        (on_x, on_y), block = feature_noise(*step), step[1]
+        a = product(plan.into_x, on_x * block.paired, block.signal)
+        b = product(-plan.through, on_x * block.paired, block.residual + on_y)
+        return (product(a, transposed(a), totals[0]), product(a, transposed(b), totals[1])), None
 
-    trend = jnp.zeros((len(channels), plan.blocks.trend.shape[1]), dtype)
+    steps = size * jnp.arange(count, dtype=jnp.uint64), plan.blocks
+    trend = jnp.zeros((n, plan.blocks.trend.shape[1], *key.shape), dtype)
     if trend.size:
-        trend, _ = lax.scan(add_trend, trend, plan.blocks)
-    products, _ = lax.scan(add_block, jnp.zeros((p, 2 * p), dtype), plan.blocks)
-    return Equations(products[:, :p] + plan.padding, products[:, p:])
+        trend, _ = lax.scan(add_trend, trend, steps)
+    gram = jnp.broadcast_to(plan.padding, plan.padding.shape[:2] + key.shape)
+    return Equations(*lax.scan(add_block, (gram, jnp.zeros_like(gram)), steps)[0])

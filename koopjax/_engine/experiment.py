@@ -162,7 +162,7 @@ def experiment(
             platform=platform,
             samples=samples,
         )
-        chunk = min(choices.chunk_size(program, shape, platform, _MEMORY), max(samples, 1))
+        chunk = min(choices.chunk_size(program, shape, _MEMORY), max(samples, 1))
         run = partial(_graph, program, samples, chunk)
         arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
         # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`linalg._lapack`).

@@ -37,6 +37,10 @@ class Program:
     dtype: str = "float64"
     platform: str = "cpu"
 
+    def in_lanes(self, order: int) -> bool:
+        """Whether small matrices are laid out with the batch last (see `small`)."""
+        return self.platform == "cpu" and order <= _MOST_IN_LANES
+
 
 class Theory(NamedTuple):
     observed: Observed
@@ -95,7 +99,10 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
         frame, covariance, over = expansion.frame, closed_form(model, expansion, data, sigma), jax.vmap
         paper = published(model, observed.operator, sigma, program.pairs)
         share = jnp.trace(expansion.noise_gram) / len(frame.core)
-        sampler = (compressed if program.sampler == "compressed" else direct).prepare(model, expansion, data)
+        if program.sampler == "compressed":
+            sampler = compressed.prepare(model, expansion, data)
+        else:
+            sampler = direct.prepare(model, expansion, data, program.in_lanes(len(frame.core)))
     else:
         sampler = pipeline.assemble(model, data, sigma)
         core, covariance = propagate(model, sampler)
@@ -127,13 +134,14 @@ def _realize(program: Program, plan: Plan, keys: Array) -> Array:
 
         return lax.map(fit, keys) if on_cpu else jax.vmap(fit)(keys)
     sampler = jax.tree.map(lambda x: x.astype(program.dtype) if x.dtype == jnp.float64 else x, plan.sampler)
-    lanes = on_cpu and len(plan.frame.core) <= _MOST_IN_LANES
     if program.sampler == "compressed":
         draw = partial(compressed.realize, sampler, program.pairs)
-        equations = draw(keys) if lanes else jax.vmap(draw)(keys)
     else:
-        equations = jax.vmap(partial(direct.realize, model, sampler), out_axes=-1 if lanes else 0)(keys)
-    return small.solve_lanes(equations) if lanes else small.solve_batch(equations, program.platform)
+        draw = partial(direct.realize, model, sampler)
+    if program.in_lanes(len(plan.frame.core)):
+        return small.solve_lanes(draw(keys))
+    in_turn = on_cpu and program.sampler == "direct"  # one realization's block fills the cache
+    return small.solve_batch(lax.map(draw, keys) if in_turn else jax.vmap(draw)(keys), program.platform)
 
 
 @jax.default_matmul_precision("highest")

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linalg._lanes import stored
+from ..linalg._lanes import copied, stored
 
 
 class Equations(NamedTuple):
@@ -26,14 +26,11 @@ def transposed(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: Array, b: Array, plus: Array | None = None) -> Array:
     if a.ndim == 2:
-        return a @ b
-    return stored(
-        functools.reduce(
-            lax.add, (lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b)))
-        )
-    )
+        return a @ b if plus is None else copied(a @ b) + plus
+    terms = [lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b))]
+    return stored(functools.reduce(jnp.add, terms if plus is None else [*terms, copied(plus)]))
 
 
 def _solve_one(equations: Equations) -> Array:

@@ -1,5 +1,6 @@
 """The basis in which a fit is well conditioned, however ill conditioned its features are."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 # A feature counts as dependent when a unit combination of the scaled features is this small.
 _DEPENDENT = 3e-14
+_BLOCK_ELEMENTS = 2**13
 
 
 class Whitening(NamedTuple):
@@ -36,13 +38,26 @@ class Frame(NamedTuple):
     back: Array
 
 
+def triangular_factor(rows: Array) -> Array:
+    """R of the QR factorization. Its diagonal is not negative, which makes it continuous in `rows`."""
+    count, size = rows.shape
+    height = max(_BLOCK_ELEMENTS // size, 4 * size)
+    if count > 4 * height:
+        # Block by block, in cache, a tall matrix is several times faster.
+        whole = count // height * height
+        factors = lax.map(partial(jnp.linalg.qr, mode="r"), rows[:whole].reshape(-1, height, size))
+        return triangular_factor(jnp.concatenate([factors.reshape(-1, size), rows[whole:]]))
+    factor = jnp.linalg.qr(rows, mode="r")
+    return factor * jnp.where(jnp.diag(factor) < 0, -1, 1)[:, None]
+
+
 def whiten(rows: Array) -> Whitening:
     """The inverse of the triangular factor of `rows`, which leads to minimum-norm solutions.
 
     Unlike singular vectors it varies smoothly with the rows, so noise levels that share random
     numbers give smooth curves. Rank is judged on scaled columns and does not depend on units.
     """
-    factor = jnp.linalg.qr(lax.stop_gradient(rows), mode="r")
+    factor = triangular_factor(lax.stop_gradient(rows))
     size = factor.shape[1]
     lengths = jnp.linalg.norm(factor, axis=0)
     scale = jnp.where(lengths > 0, lengths, 1)
@@ -85,10 +100,3 @@ def solve_positive(gram: Array, right: Array) -> Array:
     factor = lax.linalg.cholesky(gram)
     half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-
-
-def signed_qr(rows: Array) -> tuple[Array, Array]:
-    """QR with a non-negative diagonal, which makes it continuous in `rows`."""
-    basis, factor = jnp.linalg.qr(rows)
-    signs = jnp.where(jnp.diag(factor) < 0, -1, 1)
-    return basis * signs, factor * signs[:, None]

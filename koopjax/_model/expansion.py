@@ -16,7 +16,7 @@ from . import noise
 from .basis import Frame, kept_white, solve_positive, whiten
 from .dictionary import lift
 from .model import Model
-from .snapshots import Snapshots, remove_trend, scatter
+from .snapshots import Snapshots, gather, remove_trend, scatter
 
 
 class Expansion(NamedTuple):
@@ -46,7 +46,7 @@ def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
         features = features.at[:, n:].add(jnp.diag(noise.covariance(sigma)))
         weights, parts = noise.squared_noise_terms(values - centre, sigma)
         root = noise.root(sigma)
-        total = jnp.tensordot(weights[data.first].sum(axis=0), parts, 1)
+        total = jnp.tensordot(gather(weights, data).sum(axis=0), parts, 1)
         noise_rows = noise.root(lax.stop_gradient(total)) @ (identity + shift)
     else:
         shift, sigma = jnp.zeros_like(identity), noise.feature_sigma(model.dictionary, sigma)
@@ -54,7 +54,7 @@ def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
         root = noise.root(sigma)
         total, noise_rows = pairs * parts[0], pairs**0.5 * noise.as_matrix(root)
 
-    x, y = features[data.first], features[data.first + 1]
+    x, y = gather(features, data), gather(features, data, 1)
     basis = whiten(jnp.concatenate([x, noise_rows]))
     right = identity + shift
 
@@ -92,10 +92,5 @@ def sample_coefficients(expansion: Expansion, data: Snapshots) -> Array:
     These are the signal of the pair that the sample starts, the signal of the pair that it ends, and
     the residual of the pair that it starts.
     """
-    rows = len(data.values)
-    places = (
-        (expansion.signal, data.first),
-        (expansion.signal, data.first + 1),
-        (expansion.residual, data.first),
-    )
-    return jnp.concatenate([scatter(part, at, rows) for part, at in places], axis=1)
+    places = (expansion.signal, 0), (expansion.signal, 1), (expansion.residual, 0)
+    return jnp.concatenate([scatter(part, data, step) for part, step in places], axis=1)

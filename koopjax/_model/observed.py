@@ -9,7 +9,7 @@ from .basis import whiten
 from .dictionary import lift
 from .model import Model
 from .pipeline import assemble, fit, noise_shape
-from .snapshots import Snapshots, remove_trend
+from .snapshots import Snapshots, gather, remove_trend
 
 
 class Observed(NamedTuple):
@@ -24,7 +24,7 @@ def observe(model: Model, data: Snapshots, sigma: Array) -> Observed:
         core = fit(model, pipeline, jnp.zeros(noise_shape(model, pipeline)))
         return Observed(pipeline.left @ core @ pipeline.back, core, jnp.diag(pipeline.padding) > 0)
     features = lift(model.dictionary, remove_trend(data.values, data.trend))
-    x, y = features[data.first], features[data.first + 1]
+    x, y = gather(features, data), gather(features, data, 1)
     basis = whiten(x)
     signal = x @ basis.forward
     # The whitened columns are orthonormal only to cond·eps; one refinement squares that error.

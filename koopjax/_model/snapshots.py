@@ -59,6 +59,17 @@ def embed(features: Array, first: Array, delays: int) -> Array:
     return features[first[:, None] + jnp.arange(delays)].reshape(len(first), -1)
 
 
-def scatter(pairs: Array, at: Array, rows: int) -> Array:
-    """Values that belong to pairs, laid out along the record, with zeros on the other rows."""
-    return jnp.zeros((rows, *pairs.shape[1:]), pairs.dtype).at[at].set(pairs, unique_indices=True)
+def gather(samples: Array, data: Snapshots, step: int = 0) -> Array:
+    """For each pair, the row that lies `step` after its first."""
+    if len(data.last) == 1:  # no gaps
+        return samples[step : step + len(data.first)]
+    return samples.at[data.first + step].get(mode="promise_in_bounds")
+
+
+def scatter(pairs: Array, data: Snapshots, step: int = 0) -> Array:
+    """The reverse of `gather`: values of pairs laid out along the record, with zeros on the other rows."""
+    if len(data.last) == 1:
+        return jnp.pad(pairs, ((step, 1 - step), (0, 0)))
+    rows = jnp.arange(len(data.values)) - step
+    place = jnp.minimum(jnp.searchsorted(data.first, rows), len(pairs) - 1)
+    return jnp.where((data.first[place] == rows)[:, None], pairs[place], 0)

@@ -108,6 +108,8 @@ def _of_budget(result: Budget) -> list[Finding]:
         return [*found, Finding("plain", "No Monte Carlo was run to confirm it.")]
     claim = f"The Monte Carlo {'agrees' if result.confirmed else 'disagrees'} with the theory."
     detail = f"It gives {width(result.simulated)} over {result.samples:,} noisy records."
+    if np.isinf(result.simulated):
+        detail = f"With the planned sensors it loses the mode, over {result.samples:,} noisy records."
     return [*found, Finding("good" if result.confirmed else "bad", claim, detail)]
 
 

@@ -37,6 +37,7 @@ _HEADINGS = {
 def _render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
     # Laying out costs more than drawing, and `savefig` would repeat it for every format.
     if (engine := figure.get_layout_engine()) is not None:
+        figure.set_dpi(_DPI)  # text is a little wider at some resolutions than at others
         engine.execute(figure)
         figure.set_layout_engine(None)
     rendered = {}

@@ -16,7 +16,7 @@ from .._model import noise
 from .._model.basis import solve_positive
 from .._model.expansion import Expansion, sample_coefficients
 from .._model.model import Model
-from .._model.snapshots import Snapshots
+from .._model.snapshots import Snapshots, gather
 from . import cumulants, second_order
 
 Covariance = Callable[[Array, Array, Array, Array], Array]
@@ -54,8 +54,8 @@ def closed_form(model: Model, expansion: Expansion, data: Snapshots, sigma: Arra
     p, parts, weights = len(expansion.gram), expansion.parts, expansion.weights
     coefficients = sample_coefficients(expansion, data)
     sums = _sums(model, expansion, coefficients)
-    starting = weights[data.first]
-    same_row, next_row = starting.T @ starting, starting.T @ weights[data.first + 1]
+    starting = gather(weights, data)
+    same_row, next_row = starting.T @ starting, starting.T @ gather(weights, data, 1)
     inverse = solve_positive(expansion.gram, jnp.eye(p)) - expansion.padding
     inflation = second_order.inflation(expansion)
 
@@ -90,7 +90,7 @@ def closed_form(model: Model, expansion: Expansion, data: Snapshots, sigma: Arra
         return total
 
     if model.squares_noise and sigma.ndim == 1:
-        moments = cumulants.row_moments(weights, coefficients, data.first)
+        moments = cumulants.row_moments(starting, gather(coefficients, data))
     if model.shared and data.trend.shape[1]:
         slopes = 2 * expansion.offsets if model.squares_noise else expansion.offsets[:, :0]
         factors = jnp.pad(slopes, ((0, 0), (1, 0)), constant_values=1)

@@ -31,9 +31,9 @@ class RowMoments(NamedTuple):
     weighted: Array
 
 
-def row_moments(weights: Array, coefficients: Array, first: Array) -> RowMoments:
-    weighted = weights[first].T @ coefficients[first]
-    return RowMoments(weights[first].sum(axis=0), weighted.reshape(len(weighted), 3, -1))
+def row_moments(weights: Array, coefficients: Array) -> RowMoments:
+    weighted = weights.T @ coefficients
+    return RowMoments(weights.sum(axis=0), weighted.reshape(len(weighted), 3, -1))
 
 
 def _joint(sums: Array, sigma: Array, *forms: Array) -> Array:

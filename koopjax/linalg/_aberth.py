@@ -17,7 +17,7 @@ from jax import lax
 
 from . import _lapack
 from ._hessenberg import hessenberg
-from ._lanes import divided, in_groups, pick, scaled, size, squared, stored, sums
+from ._lanes import copied, divided, in_groups, pick, scaled, size, squared, stored, sums
 
 _MAX_STEPS = 40
 # Convergence is cubic: after a step of a thousandth of the gap, what is left suits the check.
@@ -87,13 +87,14 @@ def _weierstrass(h: jax.Array, z: jax.Array) -> jax.Array:
 
         # In blocks of columns, to skip those left of the diagonal.
         def subtract(block: jax.Array | int, rest: jax.Array) -> jax.Array:
+            rest = copied(rest)
             for j in range(width):
                 rest -= scaled(pick(xs, block * width + j), pick(row, block * width + j))
             return rest
 
         first = lax.div(k + spare, width)
         rest = lax.fori_loop(first, blocks, subtract, z * x) if blocks > 1 else subtract(0, z * x)
-        product = product * jnp.where(index == k, 1, z - pick(z, k))
+        product = copied(product) * jnp.where(index == k, 1, z - pick(z, k))
         return xs, scaled(rest, inverse), scaled(product, inverse)
 
     one = jnp.ones_like(z)
@@ -128,7 +129,7 @@ def _iterate(nodes: jax.Array, w: jax.Array, z: jax.Array, limit: jax.Array) -> 
         *parts, crowding = sums(*sums(*terms))
         value, slope, poles = map(lax.complex, parts[::2], parts[1::2])
         move = divided(1 + value, poles * (1 + value) - slope)
-        return z - move, (squared(move) * crowding > _LAST_STEP**2).any(axis=0).sum(), count + 1
+        return copied(z) - move, (squared(move) * crowding > _LAST_STEP**2).any(axis=0).sum(), count + 1
 
     def worthwhile(state: tuple) -> jax.Array:
         _, moving, count = state

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._lanes import pick, stored, sums
+from ._lanes import copied, pick, stored, sums
 
 _LONGEST_UNROLLED = 64
 
@@ -34,7 +34,7 @@ def hessenberg(stack: jax.Array) -> jax.Array:
         left = stored(_combine(a[:p], v))
         both = stored(sums(left * v)[0])
         right = stored(_combine(a, v, axis=1) - both * tall)
-        return a - tall[:, None] * left - right[:, None] * v
+        return copied(a) - tall[:, None] * left - right[:, None] * v
 
     return lax.fori_loop(0, p - 2, step, stack) if p > 2 else stack
 

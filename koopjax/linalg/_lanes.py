@@ -50,6 +50,16 @@ def stored(value: jax.Array) -> jax.Array:
     return value / (1 + 0 * value)
 
 
+def copied(value: jax.Array) -> jax.Array:
+    """`value`, for a kernel that must not overwrite it. What is not finite in its first row spreads.
+
+    On a CPU, a kernel that updates an array in place fails its own check for overlap and runs unvectorized.
+    Reading the first row again stops XLA from reusing the array.
+    """
+    first = value[:1]
+    return value + (first - first)
+
+
 def nonzero(divisor: jax.Array) -> jax.Array:
     return jnp.where(divisor == 0, 1, divisor)
 

@@ -238,3 +238,12 @@ def test_comtrade(kind, tmp_path):
     (tmp_path / "a.dat").write_bytes(data[:-30])
     with pytest.raises(InputError, match="truncated"):
         koopjax.read(tmp_path / "a.CFG")
+
+
+def test_channels_may_name_one_of_several_arrays(tmp_path):
+    speed, angle = np.random.default_rng(0).normal(size=(2, 50, 3))
+    np.savez(tmp_path / "run.npz", speed=speed, angle=angle)
+    np.testing.assert_array_equal(koopjax.read(tmp_path / "run.npz", channels="speed").values, speed)
+    for other in ("voltage", "0", None):
+        with pytest.raises(koopjax.InputError, match="several arrays"):
+            koopjax.read(tmp_path / "run.npz", channels=other)

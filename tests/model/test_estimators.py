@@ -81,8 +81,12 @@ def test_estimators(solve):
     # On a clean linear record, each of them removes nearly all the bias of least squares.
     truth = least_squares(ringdown()[:-1], ringdown()[1:])
     clean = koopjax.validate(ringdown(), 0.02, estimator=name, samples=4000, eigenvalues=False)
-    plain_bias = loop(ringdown(), 0.02, 500).mean(axis=0) - truth
-    assert np.linalg.norm(clean.empirical.mean - truth) < 0.05 * np.linalg.norm(plain_bias)
+    means = np.array([truth, clean.empirical.mean, loop(ringdown(), 0.02, 500).mean(axis=0)])
+    # Forward-backward corrects K up to a small change of basis, so it promises only the eigenvalues.
+    for true, ours, plain in [np.sort_complex(np.linalg.eigvals(means)), means][
+        : 1 + (solve != forward_backward)
+    ]:
+        assert np.linalg.norm(ours - true) < 0.05 * np.linalg.norm(plain - true)
     assert_theory_holds(koopjax.validate(ringdown(), 0.002, estimator=name, samples=4000, eigenvalues=False))
 
 

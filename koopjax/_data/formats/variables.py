@@ -16,6 +16,10 @@ from .headers import Heading, headings
 _OBVIOUS = 10  # times the size of the next array
 
 
+class SeveralArrays(InputError):
+    """The file holds several arrays, and none is the obvious one."""
+
+
 def _leaf(name: str) -> str:
     return name.rpartition(".")[2]
 
@@ -35,7 +39,9 @@ def _ask(series: Variables, clocks: Variables) -> InputError:
     names = sorted(series, key=rank)
     shown = ", ".join(f"{name} ({' × '.join(map(str, series[name].shape))})" for name in names[:24])
     rest = f" and {len(names) - 24} more" if len(names) > 24 else ""
-    return InputError(f"The file holds several arrays: {shown}{rest}. Choose with --variable NAME[,NAME...].")
+    return SeveralArrays(
+        f"The file holds several arrays: {shown}{rest}. Choose with --variable NAME[,NAME...]."
+    )
 
 
 def _obvious(series: Variables, clocks: Variables) -> list[str]:
