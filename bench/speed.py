@@ -56,7 +56,7 @@ def measure(case: Case, method: str, seconds: float, repeats: int) -> dict[str, 
     count = step
     if method in SAMPLERS:
         # A call includes the set-up and both theories, and a brief one would pick another eigensolver.
-        count = 10_000 if case.record == "three-bus" else 20_000 if "compressed" in method else 64
+        count = 10_000 if case.record == "three-bus" else 20_000 if "compressed" in method else 300
         seconds *= 1.5
     run(count)
     compiling = _covered(spans)
@@ -90,7 +90,7 @@ def agreement(found: dict[str, Any], reference: Any) -> str:
 
 
 def _micro(seconds: float) -> str:
-    return f"{float(f'{seconds * 1e6:.3g}'):,g}"
+    return f"{float(f'{seconds * 1e6:.3g}'):,.10g}"
 
 
 def case_table(results: dict[str, dict[str, Any]]) -> str:

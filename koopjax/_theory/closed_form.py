@@ -19,6 +19,8 @@ from .._model.model import Model
 from .._model.snapshots import Snapshots, gather
 from . import cumulants, second_order
 
+_BLOCK_ELEMENTS = 2**21
+
 Covariance = Callable[[Array, Array, Array, Array], Array]
 """(u, v, u2, v2) → Cov(u'Dv, u2'Dv2). It is bilinear: nothing is conjugated."""
 
@@ -34,16 +36,27 @@ class _Sums(NamedTuple):
 def _sums(model: Model, expansion: Expansion, coefficients: Array) -> _Sums:
     p = len(expansion.gram)
 
-    def weighted(weight: Array) -> _Sums:
-        scaled = coefficients * weight[:, None]
-        upper = scaled[:, : 2 * p].T @ coefficients
-        lower = scaled[:, 2 * p :].T @ coefficients[:, 2 * p :]
-        return _Sums(upper[:, : 2 * p].reshape(2, p, 2, p), upper[:, 2 * p :].reshape(2, p, p), lower)
+    def weighted(weights: Array) -> _Sums:
+        # This is the theory's whole cost under squared noise, so rows pass in blocks that fit in cache.
+        rows = max(1, min(len(weights), _BLOCK_ELEMENTS // (p * weights.shape[1])))
+        spare = (0, -len(weights) % rows), (0, 0)
+        blocks = [jnp.pad(part, spare).reshape(-1, rows, part.shape[1]) for part in (weights, coefficients)]
 
-    if model.squares_noise:
-        return lax.map(weighted, expansion.weights.T)
+        def add(totals: list[Array], block: list[Array]) -> tuple[list[Array], None]:
+            weight, row = block
+            return [
+                total + jnp.tensordot(weight[:, :, None] * row[:, None, k : k + p], row[:, k:], (0, 0))
+                for total, k in zip(totals, (0, p, 2 * p), strict=True)
+            ], None
+
+        empty = [jnp.zeros((weights.shape[1], p, width * p)) for width in (3, 2, 1)]
+        (first, second, residual), _ = lax.scan(add, empty, blocks)
+        second = jnp.concatenate([first[:, :, p : 2 * p].mT, second], axis=2)
+        both = jnp.stack([first, second], axis=1).reshape(-1, 2, p, 3, p)
+        return _Sums(both[:, :, :, :2], both[:, :, :, 2], residual)
+
     if model.shared:
-        return _Sums(*(part[None] for part in weighted(jnp.ones(len(coefficients)))))
+        return weighted(expansion.weights)
     # With separate draws, β is uncorrelated with α and γ.
     a, r = expansion.signal, expansion.residual
     mixed = jnp.stack([a.T @ r, jnp.zeros((p, p))])
