@@ -1,6 +1,7 @@
 """The compiled halves of the graph, placed on one device or sharded over many."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._engine.compiling import compiler_options
 from .._engine.graph import Draws, Plan, Program, Tally, Theory, run_chunk, set_up
@@ -36,7 +37,7 @@ def _abstract(signature: Any, sharding: Any) -> Any:
 @lru_cache(maxsize=64)
 def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future, Hashable]:
     """The set-up as it compiles, and the signature of its plan."""
-    lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, SingleDeviceSharding(device)))
+    lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, _placement((device,))))
     theory, plan = lowered.out_info
     brief = program.model.closed_form and program.pairs * theory.mean.size <= _BRIEF_SET_UP
     return _compiler.submit(lowered.compile, compiler_options(program.platform, brief=brief)), _signature(
@@ -47,17 +48,22 @@ def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future,
 def _placement(devices: tuple[Any, ...]) -> Any:
     """Where the plan goes: a whole copy on every device."""
     if len(devices) == 1:
-        return SingleDeviceSharding(devices[0])
+        return jax.device_put(np.float32(0), devices[0]).sharding
     return NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
 
 @lru_cache(maxsize=64)
-def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any, ...]) -> Future:
-    def on_device(plan: Plan, numbers: Array) -> tuple[Tally, Draws]:
+def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any, ...]) -> tuple[Future, Any]:
+    """The chunk as it compiles, and the shapes of the tally that it packs into one row for each device."""
+    shapes = []
+
+    def on_device(plan: Plan, numbers: Array) -> tuple[Array, Draws]:
         seed, start, stop = numbers
         start += chunk * lax.axis_index(_AXIS).astype(jnp.int64) if len(devices) > 1 else 0
         tally, draws = run_chunk(program, plan, seed, start + jnp.arange(chunk), stop)
-        return jax.tree.map(lambda part: part[None], tally), draws
+        shapes.append(_signature(tally))
+        # One array takes one copy from the device, and one exchange between hosts.
+        return jnp.concatenate([part.ravel() for part in jax.tree.leaves(tally)])[None], draws
 
     everywhere, kernel = _placement(devices), jax.jit(on_device)
     if len(devices) > 1:
@@ -68,7 +74,7 @@ def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any
         # Every host gets every tally, so that all stop at the same point.
         kernel = jax.jit(sharded, out_shardings=(everywhere if jax.process_count() > 1 else split, split))
     lowered = kernel.lower(_abstract(signature, everywhere), np.zeros(3, np.int64))
-    return _compiler.submit(lowered.compile, compiler_options(program.platform, chunk=True))
+    return _compiler.submit(lowered.compile, compiler_options(program.platform, chunk=True)), shapes[0]
 
 
 def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:
@@ -84,7 +90,8 @@ def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:
 
 def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Tally], Draws | None]]:
     """A function from (start, stop) to each device's tally, and to the draws if any are to be kept."""
-    kernel = _chunk(study.program, study.chunk, _signature(plan), study.devices).result()
+    compiling, (structure, leaves) = _chunk(study.program, study.chunk, _signature(plan), study.devices)
+    kernel, ends = compiling.result(), np.cumsum([math.prod(shape) for shape, _ in leaves])[:-1]
     if len(study.devices) > 1:
         everywhere = _placement(study.devices)
         plan = jax.tree.map(
@@ -99,16 +106,16 @@ def chunk_runner(study: Study, plan: Plan) -> Callable[[int, int], tuple[list[Ta
 
         return process_allgather(draws, tiled=True)
 
+    def unpacked(row: np.ndarray) -> Tally:
+        parts = zip(np.split(row, ends), leaves, strict=True)
+        return structure.unflatten([part.reshape(shape) for part, (shape, _) in parts])
+
     def compute(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
-        stacked, draws = kernel(plan, np.array([study.settings["seed"], start, stop], np.int64))
-        leaves, structure = jax.tree.flatten(stacked)
-        tallies = [
-            jax.tree.unflatten(structure, parts) for parts in zip(*map(np.asarray, leaves), strict=True)
-        ]
-        wanted = min(stop, study.keep) - start
-        return tallies, jax.tree.map(
-            lambda part: np.array(part[:wanted]), fetch(draws)
-        ) if wanted > 0 else None
+        rows, draws = kernel(plan, np.array([study.settings["seed"], start, stop], np.int64))
+        tallies, wanted = [unpacked(row) for row in np.asarray(rows)], min(stop, study.keep) - start
+        if wanted <= 0:
+            return tallies, None
+        return tallies, jax.tree.map(lambda part: np.array(part[:wanted]), fetch(draws))
 
     def run(start: int, stop: int) -> tuple[list[Tally], Draws | None]:
         try:

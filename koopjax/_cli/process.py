@@ -79,6 +79,8 @@ def join_hosts(arguments: dict[str, Any]) -> bool:
 
     # That service takes SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
+    # Under JAX 0.12, processes that start from a filled cache hang in their first exchange.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(**arguments, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     return jax.process_index() == 0
 
