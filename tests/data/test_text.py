@@ -232,3 +232,10 @@ def test_plain_text_needs_no_slow_imports(table, tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.strip() == "set()", done.stderr
+
+
+def test_a_row_of_totals_under_date_stamps_is_no_sample(tmp_path):
+    rows = [f"2024-03-14 10:00:{k / 10:06.3f},{230 + k % 7}.5,{231 + k % 3}.25" for k in range(40)]
+    (tmp_path / "pmu.csv").write_text("\n".join(["Timestamp,Va,Vb", *rows, "Total,9193.5,9240.25\n"]))
+    record = koopjax.read(tmp_path / "pmu.csv")
+    assert (record.channels, len(record.values), record.dt) == (("Va", "Vb"), 40, pytest.approx(0.1))
