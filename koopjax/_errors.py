@@ -1,10 +1,15 @@
 """The errors, and the checks that every entry point shares."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class InputError(ValueError):
@@ -20,6 +25,24 @@ def suggest(word: object, known: Iterable[str]) -> str:
     words = list(known)
     close = difflib.get_close_matches(str(word), words, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(words)}."
+
+
+def check_options(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"Unknown option {name!r}. {suggest(name, known)}")
+
+
+def refusing_unknown_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """A misspelt keyword is bad input like any other, not a TypeError."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        check_options(keywords, known)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:

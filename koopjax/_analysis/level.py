@@ -30,10 +30,10 @@ def _check(study: Study, theory: Theory, plan: Plan) -> None:
 
 
 def _rounding_floor(study: Study, plan: Plan) -> np.ndarray:
-    """The variance that rounding alone gives an element. The closed-form samplers have no such floor."""
-    left, right = np.asarray(plan.frame.left), np.asarray(plan.frame.right)
-    scale = 0 if study.program.model.closed_form else 1e-27
-    return scale * np.outer(np.sum(left**2, axis=1), np.sum(right**2, axis=0))
+    """The variance that rounding alone gives an element."""
+    left, back = np.asarray(plan.frame.left), np.asarray(plan.frame.back)
+    scale = 1e-30 if study.program.model.closed_form else 1e-27
+    return scale * np.outer(np.sum(left**2, axis=1), np.sum(back**2, axis=0))
 
 
 def _convergence(state: State, error: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import special
 from .._data.coerce import as_record
 from .._data.noise import Noise, resolve_sigma
 from .._data.record import Record
-from .._errors import InputError, check_between
+from .._errors import InputError, check_between, refusing_unknown_options
 from .._modal import intervals
 from .._modal.fit import inverse
 from .._modal.flags import judge
@@ -19,13 +19,17 @@ from .._results.base import origin
 from .._results.codec import plain
 from .._results.modes import Modes
 from .._text import listing
+from .threads import single_threaded_blas
 
 # Modes with these flags go after the others, the last named last.
 _DEMOTING = ("fragile", "noise", "slow")
+_HEAVY_DAMPING = 0.3
 _MUCH_LARGER = 2.0
 _BACKGROUND = 3  # modes flagged as noise
 
 
+@refusing_unknown_options
+@single_threaded_blas()
 def modes(
     values: Any,
     dt: float | None = None,
@@ -105,10 +109,13 @@ def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     marks, widening = judge(model)
     energy = intervals.energy_shares(model, spread, ~marks["slow"] | marks["slow"].all())
     shapes = intervals.shapes(model)
-    order = np.lexsort([-intervals.dominance(model, spread), *(marks[name] for name in _DEMOTING)])
+    point, jacobian = intervals.frequency_and_damping(fit.poles, dt)
+    # Where the model does not fit, a heavily damped term is more often a transient than a mode.
+    transient = (point[:, 1] > _HEAVY_DAMPING) & (widening > 1)
+    order = np.lexsort([-intervals.dominance(model, spread), transient, *(marks[name] for name in _DEMOTING)])
     flags = tuple(tuple(name for name in marks if marks[name][k]) for k in order)
 
-    point, jacobian = (array[order] for array in intervals.frequency_and_damping(fit.poles, dt))
+    point, jacobian = point[order], jacobian[order]
     covariance = jacobian @ inverse(fit.information()) @ jacobian.swapaxes(1, 2)
     frequency, damping = (intervals.Estimate(point[:, i], np.sqrt(covariance[:, i, i])) for i in range(2))
     widened = intervals.Estimate(damping.value, damping.error * widening[order]).interval(quantile)
@@ -177,7 +184,7 @@ def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
     used = _sigma_used(record, model)
     if noise.method == "difference":
         span = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (used.min(), used.max())))
-        notes = [f"Sigma was estimated from the fit's residual: {span}."]
+        notes = [f"Sigma was estimated from the white part of the fit's residual: {span}."]
         if (used == STAND_IN * np.ptp(record.values, axis=0))[used > 0].any():
             notes.append(f"Where no noise was found, sigma is taken as {STAND_IN:g} of the channel's range.")
     if (used > deviations(model.sigma)).any():
@@ -219,7 +226,8 @@ def _warnings(
         warnings.append(
             f"The misfit is up to {misfit.max():.3g} times what sensor noise explains, in {names}. Either "
             "the record is not a sum of damped oscillations (load noise, forcing, nonlinearity) or sigma is "
-            "too small. The intervals leave that out."
+            "too small. The intervals leave that out. If a disturbance starts within the record, choose a "
+            "window after it."
         )
     if flags and "misfit" in flags[0]:
         warnings.append(

@@ -16,7 +16,7 @@ from .kernels import chunk_runner
 from .study import Study
 
 _EIGENVALUE_FLOOR = 1e-28  # a variance below this is the rounding of the eigensolver
-_PROBES = 32
+_PROBES = 256
 
 
 def _explained(verdict: Verdict, reason: str) -> Verdict:
@@ -70,6 +70,7 @@ def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) ->
     verdict = judge(
         expected, found, error, tolerance, lambda k, part: f"{('Re', 'Im')[part]} λ{k + 1}", compared
     )
+    verdict = _explained(verdict, "The noise is too large for first order. Trust the Monte Carlo.")
     if crowded := int(np.sum(~spectrum.reliable)):
         left_out = f"{crowded} of {len(upper)} are too close together for first order, and were not compared."
         verdict = dataclasses.replace(verdict, reason=f"{verdict.reason} {left_out}".strip())
@@ -123,8 +124,10 @@ def precision_warnings(study: Study, plan: Plan) -> list[str]:
         ("elements of K", "eigenvalues"), draws("float32"), draws("float64"), strict=False
     ):
         spread = wide.std(axis=0)
-        # The median ignores the odd realization whose ambiguous match fell the other way.
-        resolved = np.median(np.abs(narrow - wide), axis=0) <= 0.05 * spread
+        # A few bad realizations can supply most of a variance. A large error is only a swapped match.
+        error = np.abs(narrow - wide)
+        rounding = np.sqrt(np.mean(np.where(error < 1e-3 * np.abs(wide), error, 0) ** 2, axis=0))
+        resolved = np.maximum(np.median(error, axis=0), rounding) <= 0.05 * spread
         if blurred := int(np.sum(~resolved & (spread > 0))):
             warnings.append(
                 f"float32 rounding exceeds 5% of the spread of {blurred} {name}. Use dtype float64."

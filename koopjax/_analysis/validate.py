@@ -1,6 +1,7 @@
 """The main entry point."""
 
 import dataclasses
+import inspect
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 
 from .._data.coerce import as_record
 from .._data.noise import resolve_sigma
-from .._errors import InputError, suggest
+from .._errors import check_options, refusing_unknown_options
 from .._model.dictionary import Dictionary
 from .._model.model import Model
 from .._model.rank import Rank
@@ -18,6 +19,7 @@ from .levels import run_levels
 from .study import Options, prepare
 
 
+@refusing_unknown_options
 def validate(
     values: Any,
     sigma: Any = None,
@@ -43,7 +45,6 @@ def validate(
     checkpoint: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
-    **unknown: Any,
 ) -> Validation:
     """Add noise to a record many times, refit K = X⁺Y each time, and compare the spread with theory.
 
@@ -86,7 +87,7 @@ def validate(
     ('agrees', 'disagrees')
     """
     given = locals()
-    options = read_options({field.name: given[field.name] for field in dataclasses.fields(Options)} | unknown)
+    options = read_options({field.name: given[field.name] for field in dataclasses.fields(Options)})
     record = as_record(values, dt)
     check_rows(record.values.shape, options)
     found = resolve_sigma(record, sigma)
@@ -97,9 +98,9 @@ def validate(
 
 
 def read_options(given: dict[str, Any]) -> Options:
-    defaults = {name: value for name, value in (validate.__kwdefaults__ or {}).items() if name != "dt"}
-    for name in given.keys() - defaults.keys():
-        raise InputError(f"Unknown option {name!r}. {suggest(name, ['sigma', 'dt', *defaults])}")
+    parameters = inspect.signature(validate).parameters
+    check_options(given, parameters)
+    defaults = {field.name: parameters[field.name].default for field in dataclasses.fields(Options)}
     return Options(**defaults | given)
 
 

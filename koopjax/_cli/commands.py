@@ -127,11 +127,9 @@ def analyse(command: str, source: Source) -> int:
             # Among several processes the run itself takes the lock, and tells all of them of a refusal.
             if cluster is None:
                 held.enter_context(claim(folder))
-            if not streamed:
-                return getattr(koopjax, command)(record, **options)
             with progress(leader) as report:
-                run = getattr(koopjax, command)
-                return run(record, checkpoint=folder, overwrite=overwrite, progress=report, **options)
+                streaming = {"checkpoint": folder, "overwrite": overwrite, "progress": report}
+                return getattr(koopjax, command)(record, **options, **(streaming if streamed else {}))
 
         try:
             result = compute(folder)

@@ -20,7 +20,7 @@ def progress(shown: bool) -> Iterator[Callable[[int, int], None] | None]:
 
         parts = "{task.description}", bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn()
         with bars.Progress(*parts, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("setting up", total=None)
+            task = bar.add_task("working", total=None)
             yield lambda done, total: bar.update(
                 task, description=f"{done:,} drawn", completed=done, total=total
             )

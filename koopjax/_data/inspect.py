@@ -84,12 +84,11 @@ def _next_step(record: Record, command: str, has_noise: bool) -> str:
     sigma = "" if has_noise else " --sigma 0.1%"
     if pairs > width + 3:
         modes = f"koopjax modes {command}{sigma}\n" if record.dt else ""
-        return _section("Next", f"{modes}koopjax validate {command}{sigma}")
+        hint = "" if "--window" in command or not record.dt else " (for a ringdown, add --window START:END)"
+        return _section(f"Next{hint}", f"{modes}koopjax validate {command}{sigma}")
     if pairs <= 4:
-        return _section(
-            f"Next ({counted(pairs, 'snapshot pair')} are too few to fit; find a longer record)",
-            f"koopjax inspect {command}",
-        )
+        title = f"Next ({counted(pairs, 'snapshot pair')} are too few to fit; find a longer record)"
+        return _section(title, "koopjax inspect LONGER_FILE")
     names = record.columns or record.channels
     few = ",".join(str(names.index(name)) for name in record.channels[: max(1, min(pairs // 4, 12))])
     title = f"Next ({pairs} snapshot pairs are too few for {width} channels, so this takes fewer)"

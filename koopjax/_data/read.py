@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, check_choice
+from .._errors import InputError, check_choice, refusing_unknown_options
 from . import kinds
 from .cleaning import clean
 from .coerce import is_frame
@@ -34,6 +34,7 @@ def _load(path: Path, variable: str | None, channels: Any, mark: str | None, log
         raise
 
 
+@refusing_unknown_options
 def read(
     source: Any,
     *,

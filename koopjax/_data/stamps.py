@@ -182,6 +182,7 @@ def find_stamps(table: Table, time: Any, unit: str | None, log: Log) -> Stamps |
         not given
         and column.name
         and not kinds.names_time(column.name, column.unit)
+        and not (column.unit.casefold() in kinds.SECONDS and "time" in kinds.words(column.name))
         and not is_epoch(_known(column))
     ):
         log.warnings.append(

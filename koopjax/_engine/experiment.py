@@ -1,7 +1,7 @@
 """Theory and Monte Carlo as one pure function."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax.custom_batching import sequential_vmap
 
 from .._data.coerce import as_record
 from .._data.noise import resolve_sigma
-from .._errors import InputError, check_whole
+from .._errors import InputError, check_whole, refusing_unknown_options
 from .._model.dictionary import Dictionary
 from .._model.model import Model
+from .._model.noise import root
 from .._model.snapshots import Snapshots, snapshots
 from . import choices
 from .graph import Program, Tally, merge_tallies, run_chunk, set_up
@@ -39,11 +40,22 @@ class Outcome(NamedTuple):
     failed: Array  # realizations whose operator or eigenvalues were not finite
 
 
+def _possible(sigma: Array) -> Array:
+    """Where standard deviations are not negative, or whether a covariance has a root."""
+    if sigma.ndim == 1:
+        return sigma >= 0
+    factor, variances = root(lax.stop_gradient(sigma)), jnp.diag(sigma)
+    return jnp.all((factor.T @ factor - sigma) ** 2 <= 1e-10 * jnp.outer(variances, variances))
+
+
+def _no_derivative(*_: Any) -> NoReturn:
+    raise InputError("The Monte Carlo has no derivative. Differentiate the theory alone, with samples=0.")
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _graph(program: Program, samples: int, chunk: int, data: Snapshots, sigma: Array, seed: Array) -> Outcome:
     # Traced values cannot be refused, so a bad one must not give a plausible answer.
-    sigma = sigma if sigma.ndim == 2 else jnp.where(sigma >= 0, sigma, jnp.nan)
-    theory, plan = set_up(program, data, sigma)
+    theory, plan = set_up(program, data, jnp.where(_possible(sigma), sigma, jnp.nan))
     law, paper = theory.eigenvalues, theory.published
     outcome = Outcome(
         operator=theory.observed.operator,
@@ -105,6 +117,7 @@ def _inputs(values: Any, sigma: Any) -> tuple[Any, tuple[int, ...], Any]:
     return values, record.starts, jnp.broadcast_to(sigma, sigma.shape or (n,)).astype(jnp.float64)
 
 
+@refusing_unknown_options
 def experiment(
     values: Any,
     sigma: Any,
@@ -126,8 +139,9 @@ def experiment(
 
     `values`, `sigma` and `seed` may be traced; the other options are static and mean what they do in
     `validate`, which gives the same numbers. With `samples=0` only the theories are computed, and the
-    analytic variance is differentiable in the standard deviations. Traced values cannot be checked:
-    a negative or non-finite one gives NaN.
+    analytic variance is differentiable in the standard deviations. That derivative is only approximate
+    for total least squares and for dictionaries other than "identity" and "quadratic". Traced values
+    cannot be checked: an impossible sigma, a non-finite value or a rank above the record's gives NaN.
 
     The work is in float64, so transform this function inside `with jax.enable_x64():`. A plain call
     outside that scope returns NumPy arrays.
@@ -163,9 +177,11 @@ def experiment(
             samples=samples,
         )
         chunk = min(choices.chunk_size(program, shape, _MEMORY), max(samples, 1))
-        run = partial(_graph, program, samples, chunk)
+        run: Any = partial(_graph, program, samples, chunk)
         arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
         # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`linalg._lapack`).
-        in_turn = platform == "cpu" and samples and _traced(arguments)
-        outcome = sequential_vmap(run)(*arguments) if in_turn else run(*arguments)
+        if samples and _traced(arguments):
+            run = jax.custom_jvp(sequential_vmap(run) if platform == "cpu" else run)
+            run.defjvp(_no_derivative)
+        outcome = run(*arguments)
         return outcome if wide else jax.device_get(outcome)

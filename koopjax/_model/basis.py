@@ -51,17 +51,18 @@ def triangular_factor(rows: Array) -> Array:
     return factor * jnp.where(jnp.diag(factor) < 0, -1, 1)[:, None]
 
 
-def whiten(rows: Array) -> Whitening:
+def whiten(rows: Array, sizes: Array | float = 0.0) -> Whitening:
     """The inverse of the triangular factor of `rows`, which leads to minimum-norm solutions.
 
     Unlike singular vectors it varies smoothly with the rows, so noise levels that share random
     numbers give smooth curves. Rank is judged on scaled columns and does not depend on units.
+    A column that is the small rest of larger numbers has their rounding: `sizes` gives their lengths.
     """
     factor = triangular_factor(lax.stop_gradient(rows))
     size = factor.shape[1]
     lengths = jnp.linalg.norm(factor, axis=0)
     scale = jnp.where(lengths > 0, lengths, 1)
-    factor = factor / scale
+    factor, roughness = factor / scale, jnp.maximum(lax.stop_gradient(sizes) / scale, 1)
 
     def add_column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, inverse, kept = state
@@ -70,7 +71,7 @@ def whiten(rows: Array) -> Whitening:
             overlap = (rest @ basis) * kept
             rest, recipe = rest - basis @ overlap, recipe - inverse @ overlap
         length = jnp.linalg.norm(rest)
-        keep = length > _DEPENDENT * jnp.linalg.norm(recipe)
+        keep = length > _DEPENDENT * jnp.linalg.norm(recipe * roughness)
         length = jnp.where(keep, length, 1)
         return basis.at[:, j].set(rest / length), inverse.at[:, j].set(recipe / length), kept.at[j].set(keep)
 

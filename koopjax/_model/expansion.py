@@ -16,7 +16,7 @@ from . import noise
 from .basis import Frame, kept_white, solve_positive, whiten
 from .dictionary import lift
 from .model import Model
-from .snapshots import Snapshots, gather, remove_trend, scatter
+from .snapshots import Snapshots, detrended, gather, scatter, sizes_with_trend
 
 
 class Expansion(NamedTuple):
@@ -35,7 +35,7 @@ class Expansion(NamedTuple):
 
 
 def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
-    values = remove_trend(data.values, data.trend)
+    values = detrended(data)
     features = lift(model.dictionary, values)
     pairs, (rows, n), identity = len(data.first), values.shape, jnp.eye(features.shape[1])
     centre = values.mean(axis=0)
@@ -55,7 +55,7 @@ def expand(model: Model, data: Snapshots, sigma: Array) -> Expansion:
         total, noise_rows = pairs * parts[0], pairs**0.5 * noise.as_matrix(root)
 
     x, y = gather(features, data), gather(features, data, 1)
-    basis = whiten(jnp.concatenate([x, noise_rows]))
+    basis = whiten(jnp.concatenate([x, noise_rows]), sizes_with_trend(model, data))
     right = identity + shift
 
     def whitened(forward: Array) -> tuple[Array, Array, Array, Array]:

@@ -9,7 +9,7 @@ from .basis import whiten
 from .dictionary import lift
 from .model import Model
 from .pipeline import assemble, fit, noise_shape
-from .snapshots import Snapshots, gather, remove_trend
+from .snapshots import Snapshots, detrended, gather, sizes_with_trend
 
 
 class Observed(NamedTuple):
@@ -23,9 +23,9 @@ def observe(model: Model, data: Snapshots, sigma: Array) -> Observed:
         pipeline = assemble(model, data, sigma, noisy=False)
         core = fit(model, pipeline, jnp.zeros(noise_shape(model, pipeline)))
         return Observed(pipeline.left @ core @ pipeline.back, core, jnp.diag(pipeline.padding) > 0)
-    features = lift(model.dictionary, remove_trend(data.values, data.trend))
+    features = lift(model.dictionary, detrended(data))
     x, y = gather(features, data), gather(features, data, 1)
-    basis = whiten(x)
+    basis = whiten(x, sizes_with_trend(model, data))
     signal = x @ basis.forward
     # The whitened columns are orthonormal only to cond·eps; one refinement squares that error.
     fitted = signal.T @ y

@@ -12,7 +12,7 @@ from .basis import Frame, whiten
 from .dictionary import lift
 from .estimators import dominant, estimate
 from .model import Model
-from .snapshots import Snapshots, embed, remove_trend
+from .snapshots import Snapshots, detrended, embed, remove_trend, sizes_with_trend
 
 
 class Pipeline(NamedTuple):
@@ -54,17 +54,18 @@ def _noise_rows(model: Model, data: Snapshots, root: Array) -> Array:
 
 def assemble(model: Model, data: Snapshots, sigma: Array, *, noisy: bool = True) -> Pipeline:
     """Fix the basis: for noisy copies of the record, or for the record as it is."""
-    data = data._replace(values=remove_trend(data.values, data.trend))
+    sizes, data = sizes_with_trend(model, data), data._replace(values=detrended(data))
     root = noise.root(noise.feature_sigma(model.dictionary, sigma) if _on_features(model) else sigma)
     noise_rows = _noise_rows(model, data, root)
     x = embed(lift(model.dictionary, data.values), data.first, model.delays)
     if model.rank is None:
-        basis = whiten(jnp.concatenate([x, noise_rows[:, : x.shape[1]]]) if noisy else x)
+        basis = whiten(jnp.concatenate([x, noise_rows[:, : x.shape[1]]]) if noisy else x, sizes)
         return Pipeline(data, root, noise_rows, basis.forward, basis.forward, basis.backward, basis.padding)
     factor = jnp.linalg.qr(lax.stop_gradient(x), mode="r")
     _, lengths, directions = jnp.linalg.svd(factor, full_matrices=True)
     largest = jnp.take_along_axis(directions, jnp.abs(directions).argmax(axis=1, keepdims=True), axis=1)
-    lengths = lengths[: model.rank]
+    # `choose_rank` refuses a rank above the span, but it cannot see traced values.
+    lengths = jnp.where(lengths > 1e-14 * lengths[0], lengths, jnp.nan)[: model.rank]
     scaling = jnp.diag(1 / lengths), jnp.diag(lengths), jnp.zeros((model.rank, model.rank))
     return Pipeline(data, root, noise_rows, (directions * jnp.sign(largest)).T, *scaling)
 

@@ -1,14 +1,17 @@
 """Which rows of a record form snapshot pairs, and which trend is taken out of it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._errors import InputError
+from .dictionary import lift
 from .model import TREND_TERMS, Model
 
 _MAX_TREND_COLUMNS = 256
@@ -52,6 +55,22 @@ def snapshots(model: Model, values: ArrayLike, starts: Sequence[int]) -> Snapsho
 
 def remove_trend(series: Array, trend: Array) -> Array:
     return series - trend @ (trend.T @ series) if trend.shape[1] else series
+
+
+def detrended(data: Snapshots) -> Array:
+    """The record less its trend. A channel that is all trend becomes zeros, not its rounding errors."""
+    if not data.trend.shape[1]:
+        return data.values
+    rest = remove_trend(remove_trend(data.values, data.trend), data.trend)
+    return jnp.where(jnp.abs(rest).max(axis=0) > 1e-14 * jnp.abs(data.values).max(axis=0), rest, 0)
+
+
+def sizes_with_trend(model: Model, data: Snapshots) -> Array | float:
+    """For `whiten`: the length of each feature's response to a relative change in the record as given."""
+    if not data.trend.shape[1]:
+        return 0.0
+    response = jax.jvp(partial(lift, model.dictionary), (detrended(data),), (data.values,))[1]
+    return jnp.tile(jnp.linalg.norm(jnp.nan_to_num(response, posinf=0, neginf=0), axis=0), model.delays)
 
 
 def embed(features: Array, first: Array, delays: int) -> Array:

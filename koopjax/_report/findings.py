@@ -64,8 +64,10 @@ def _of_sweep(result: Sweep) -> list[Finding]:
     for claim, (theory, k) in zip(result._ranges(), cases, strict=True):
         counts = Counter(verdict.outcome for verdict in result.verdicts[theory][k::lengths])
         tone = "good" if counts[AGREES] else "bad" if counts[DISAGREES] else "plain"
-        tally = "; ".join(f"{outcome} at {count}" for outcome, count in counts.items())
-        found.append(Finding(tone, claim, f"By level: {tally}."))
+        tally = "; ".join(
+            f"{outcome} at {count} of {len(result.levels)} levels" for outcome, count in counts.items()
+        )
+        found.append(Finding(tone, claim, f"Verdicts: {tally}."))
     return found
 
 

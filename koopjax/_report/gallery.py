@@ -26,7 +26,7 @@ _RECORD = Entry(
     "The record",
     record.record,
     "Channels with a polynomial trend (left), and what the trend leaves (right). A residual that swings "
-    "smoothly, or far beyond ±2σ, is dynamics rather than sensor noise.",
+    "smoothly, or far beyond the noise, is dynamics rather than sensor noise.",
 )
 _LENGTHS = Entry(
     "sweep_lengths",
@@ -56,9 +56,9 @@ _GALLERIES = {
             "variances",
             "Variances and their ratios",
             variances.variances,
-            "Above, each element's variance; below, ratios to the Monte Carlo's, where white is agreement "
-            "and grey is zero or infinite. The paper's R is variance plus squared bias, so its panel shows "
-            "where bias dominates.",
+            "Above, each element's variance; below, ratios to the Monte Carlo's, where pale is agreement "
+            "and dark grey is zero or infinite. The paper's R is variance plus squared bias, so its panel "
+            "shows where bias dominates.",
         ),
         Entry(
             "eigenvalues",

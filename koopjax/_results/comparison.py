@@ -64,7 +64,7 @@ class Comparison(Result):
         parts += [f"{settings['delays']} delays"] if settings["delays"] > 1 else []
         parts += [f"rank {len(self.features)}"] if self.basis is not None else []
         parts += [
-            f"{len(record.values):,} rows × {len(record.channels)} channels",
+            f"{len(record.values):,} rows × {len(record.channels)} channel{'s' * (len(record.channels) > 1)}",
             f"{settings['noise']} noise",
         ]
         return (f"{record.source}: " if record.source else "") + ", ".join(parts)

@@ -111,8 +111,8 @@ class Modes(Result):
     def _row(self, k: int) -> list[str]:
         return [
             str(k + 1),
-            _with_error(self.frequency[k], self.frequency_interval[k]),
-            _with_error(100 * self.damping[k], 100 * self.damping_interval[k]),
+            _with_error(self.frequency[k], self.frequency_interval[k], self.widening[k]),
+            _with_error(100 * self.damping[k], 100 * self.damping_interval[k], self.widening[k]),
             f"{100 * self.energy[k]:.1f}",
             self.record.channels[int(np.argmax(self.amplitude[k]))],
             ", ".join(self.flags[k]).replace("misfit", f"misfit ×{float(f'{self.widening[k]:.2g}'):g}"),
@@ -146,10 +146,11 @@ def _bounded(name: str, value: np.ndarray, interval: np.ndarray) -> dict[str, np
     return {name: value.ravel(), f"{name}_low": low, f"{name}_high": high}
 
 
-def _with_error(value: float, interval: np.ndarray) -> str:
-    """`value ± half-width`, to two digits of the half-width."""
+def _with_error(value: float, interval: np.ndarray, widening: float = 1) -> str:
+    """`value ± half-width`, to two digits of the half-width. The value loses those that misfit blurs."""
     half = max(value - interval[0], interval[1] - value)
     if not 1e-8 <= half < 1e3:
         return f"{value:.6g} ± {half:.1g}"
     decimals = max(0, 1 - int(np.floor(np.log10(half))))
-    return f"{value:.{decimals}f} ± {half:.{decimals}f}"
+    trusted = min(decimals, max(2, decimals - int(np.log10(widening))))
+    return f"{value:.{trusted}f} ± {half:.{decimals}f}"

@@ -9,7 +9,7 @@ import numpy as np
 from .._text import columns
 from .base import Table
 from .comparison import Comparison
-from .verdict import AGREES, Verdict
+from .verdict import AGREES, DISAGREES, Verdict
 
 LEVEL_NAMES = {"scales": "scale", "sigmas": "sigma", "snr": "snr_db"}
 _MOST_ROWS = 40
@@ -57,6 +57,8 @@ class Sweep(Comparison):
             found = (
                 f"holds for {name} {' and '.join(spans)}" if spans else "is not shown to hold at any level"
             )
+            if all(verdict.outcome == DISAGREES for verdict in self.verdicts[theory][k :: len(lengths)]):
+                found = "fails at every level"
             if theory == "published" and self.published is None:
                 found = "is not applicable to this fit"
             lines.append(f"The {theory} theory {found}{where}.")

@@ -67,7 +67,7 @@ class Validation(Comparison):
         reasons = [f"{_LABELS.get(name, name)}: {v.reason}" for name, v in self.verdicts.items() if v.reason]
         parts = [f"{self._title()}\n{head}", columns(rows), "\n".join([*reasons, self._bias()])]
         if self.eigenvalues is not None:
-            parts.append(_spectrum(self.eigenvalues))
+            parts.append(_spectrum(self.eigenvalues) + _lost_pair(self.eigenvalues, self.record.dt))
         return "\n\n".join(parts)
 
     def _bias(self) -> str:
@@ -77,12 +77,25 @@ class Validation(Comparison):
         name = element_name(self.features, int(row), int(column))
         return (
             f"bias: up to {abs(measured.bias[row, column]):.3g} standard deviations ({name}), "
-            f"where the paper's R is {excess:.3g} × the variance."
+            f"where the mean square error (the paper's R) is {excess:.3g} × the variance."
         )
 
 
 def _with_spread(value: float, variance: float) -> str:
     return f"{value:.6g} ± {np.sqrt(variance):.2g}"
+
+
+def _lost_pair(spectrum: Eigenvalues, dt: float | None) -> str:
+    """A line if noise leaves no pair near the frequency of the record's least damped one."""
+    pairs = spectrum.observed[spectrum.observed.imag > 0]
+    if not len(pairs) or abs(pairs[0]) < 0.9:
+        return ""
+    angle = np.angle(pairs[0])
+    if np.any(np.abs(np.angle(spectrum.analytic.mean) - angle) < angle / 4):
+        return ""
+    hertz = "" if dt is None else f" ({angle / (2 * np.pi * dt):.3g} Hz)"
+    pair = f"{pairs[0].real:.6f} ± {pairs[0].imag:.6f}j{hertz}"
+    return f"\nThe record's own pair {pair} does not survive this noise."
 
 
 def _spectrum(spectrum: Eigenvalues) -> str:

@@ -39,7 +39,8 @@ class Verdict:
 
     @property
     def ratios(self) -> str:
-        return "" if self.lowest is None else f"{self.lowest:.3g} to {self.highest:.3g}"
+        ends = () if self.lowest is None else (f"{self.lowest:#.3g}", f"{self.highest:#.3g}")
+        return " to ".join(dict.fromkeys(end.rstrip(".") for end in ends))
 
 
 def critical_value(comparisons: int) -> float:

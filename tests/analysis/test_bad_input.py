@@ -88,6 +88,12 @@ def test_bad_levels(options, message):
         koopjax.sweep(VALUES, 0.1, **options)
 
 
+@pytest.mark.parametrize("name", ["read", "sweep", "modes", "budget", "experiment"])
+def test_every_function_refuses_a_misspelt_option(name):
+    with pytest.raises(koopjax.InputError, match="Unknown option 'sed'"):
+        getattr(koopjax, name)(VALUES, sed=1)
+
+
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")
 def test_a_missing_gpu_names_the_install_command():
     with pytest.raises(koopjax.InputError, match=r"pip install .*jax\[cuda12\]"):
@@ -117,3 +123,25 @@ def test_a_redundant_channel_is_named_and_gives_no_nan(column, message, sigma):
         assert np.isfinite([part.mean, part.variance]).all()
     np.testing.assert_allclose(result.operator, np.linalg.pinv(values[:-1]) @ values[1:], atol=1e-9)
     assert "nan" not in repr(result)
+
+
+def test_rounding_is_not_judged_as_if_it_were_variance():
+    values = VALUES.copy()
+    values[:, 2] = 1
+    verdict = koopjax.validate(values, [1e-4, 1e-4, 0]).verdicts["analytic"]
+    assert (verdict.outcome, verdict.compared) == ("agrees", 6)
+    assert koopjax.validate(VALUES, 0).verdicts["analytic"].outcome == "not applicable"
+
+
+@pytest.mark.parametrize("options", [{}, {"delays": 2}])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_what_detrending_leaves_of_an_offset_is_not_signal(slope, options):
+    values = np.random.default_rng(0).normal(size=(301, 3))
+    values[:, 2] = slope * values[:, 0] + 23_000.1
+    result = koopjax.validate(values, [0, 0.02, 0], detrend="mean", samples=200, **options)
+    centred, delays = values - values.mean(axis=0), options.get("delays", 1)
+    rows = np.hstack([centred[k : 302 - delays + k] for k in range(delays)])
+    expected = np.linalg.pinv(rows[:-1], rcond=1e-8) @ rows[1:]
+    np.testing.assert_allclose(result.operator, expected, atol=1e-8)
+    np.testing.assert_allclose(result.empirical.mean, expected, atol=0.01)
+    assert any("combinations of others" in warning for warning in result.warnings)

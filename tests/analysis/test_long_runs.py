@@ -135,3 +135,9 @@ def test_float32_warns_where_it_cannot_resolve_the_spread():
     values = np.exp(np.outer(np.arange(301), [-0.01, -0.01 - 1e-9, -0.05]))
     result = koopjax.validate([values, values * [1, -1, 2]], 1e-9, samples=200, dtype="float32")
     assert any("float32 rounding" in warning for warning in result.warnings)
+
+
+def test_float32_warns_when_only_a_few_realizations_are_blurred(isone):
+    values = isone.values[:161, [3, 10, 20]]
+    result = koopjax.validate(values, 1e-2, dictionary="quadratic", samples=200, dtype="float32")
+    assert any("float32 rounding" in warning for warning in result.warnings)

@@ -20,6 +20,7 @@ def test_the_papers_study_prints_both_verdicts(command):
     assert re.search(r"^analytic +agrees", done.out, re.MULTILINE)
     assert re.search(r"^published +disagrees", done.out, re.MULTILINE)
     assert "holds only for pure noise" in done.out
+    assert "Hz) does not survive this noise" in done.out
     np.testing.assert_allclose(koopjax.load("run").sigma, PAPER_SIGMA, rtol=1e-9)
 
 
@@ -120,7 +121,7 @@ def test_inspect_ends_with_a_command_that_runs(command):
 def test_flags_and_keywords_are_the_same_words(name):
     outside = {option.name for option in (*options.READING, *options.OUTPUT, *options.HOSTS)}
     keywords = set(inspect.signature(getattr(koopjax, name)).parameters)
-    python_only = {"values", "checkpoint", "progress", "unknown"}
+    python_only = {"values", "checkpoint", "progress"}
     assert options.COMMANDS[name].options.keys() - outside == keywords - outside - python_only
 
 

@@ -129,3 +129,17 @@ def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
         calls = custom_calls(whole, data, np.ones(3))
     assert set(decompositions(calls)) == {f"tensor<{shape.order}x{shape.order}xf64>"}
     assert sum(bool(re.search("geev|_eig", name)) for name, _ in calls) == 1
+
+
+def test_what_cannot_be_computed_is_refused_or_nan():
+    def variance(sigma, samples=0):
+        return koopjax.experiment(VALUES, sigma, samples=samples, eigenvalues=False).analytic.variance.sum()
+
+    with jax.enable_x64():
+        traced = jax.jit(variance)
+        assert traced(np.ones((3, 3))) > 0
+        assert np.isnan(traced(2 * np.ones((3, 3)) - np.eye(3)))
+        with pytest.raises(koopjax.InputError, match="samples=0"):
+            jax.grad(variance)(0.1, 100)
+    too_deep = koopjax.experiment(VALUES[:, [0, 1, 0]], 0.1, rank=3, samples=0, eigenvalues=False)
+    assert np.isnan(too_deep.operator).all()

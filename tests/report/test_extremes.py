@@ -43,7 +43,7 @@ def test_a_large_operator_shows_its_worst_and_typical_elements(validation):
     titles = [axes.get_title() for axes in plots.densities(large).axes]
     assert titles[0] == "worst for analytic:\nf40 → f7"
     assert len(set(titles)) == 8 and titles[-1].startswith("typical")
-    assert len(plots.variances(large).axes[0].get_yticks()) == 12
+    assert len(plots.variances(large).axes[0].get_yticks()) == 24
     assert tables(large)[0].columns["element"][0] == "f40 → f7"
 
 

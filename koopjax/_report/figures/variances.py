@@ -15,7 +15,7 @@ from .densities import theories
 from .names import labels
 from .style import BLUE, COLOURS, GREY, INK, PALE, SIZE, SMALL, finish, grid, log_axis, log_range, title
 
-_MOST_TICKS = 12
+_MOST_TICKS = 24
 _DIVERGING = LinearSegmentedColormap.from_list(
     "ratio", ["#2D004B", "#8073AC", "#F7F7F7", "#E08214", "#7F3B08"]
 )
