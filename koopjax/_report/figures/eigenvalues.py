@@ -49,7 +49,7 @@ def _plane(axes: Axes, spectrum: Eigenvalues, cloud: np.ndarray, frame: np.ndarr
 
 def _close_up(axes: Axes, spectrum: Eigenvalues, cloud: np.ndarray, k: int) -> None:
     mean, trusted = spectrum.analytic.mean[k], bool(spectrum.reliable[k])
-    name = f"analytic λ{k + 1} = {mean.real:.6g}" + (f" + {mean.imag:.4g}j" if mean.imag else "")
+    name = f"analytic λ{k + 1} = {mean.real:.5g}" + (f"+{mean.imag:.3g}j" if mean.imag else "")
     doubt = f"\n{spectrum.ambiguous[k]:.0%} of matches ambiguous" if spectrum.ambiguous[k] >= 0.01 else ""
     title(axes, name + doubt)
     if not np.ptp(cloud.real) > 1e-13 * abs(mean):

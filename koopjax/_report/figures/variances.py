@@ -66,10 +66,10 @@ def variances(result: Validation) -> Figure:
     for axes in panels.flat:
         axes.set(xticks=[], yticks=[])
     for axes in panels[:, 0]:
-        axes.set_yticks(ticks, [names[k] for k in ticks], size=7)
+        axes.set_yticks(ticks, [names[k] for k in ticks], size=7 if len(ticks) <= 16 else 5.5)
         axes.set_ylabel("from (row)")
     for axes in panels[1]:
-        axes.set_xticks(ticks, [names[k] for k in ticks], size=7, rotation=90)
+        axes.set_xticks(ticks, [names[k] for k in ticks], size=7 if len(ticks) <= 16 else 5.5, rotation=90)
         axes.set_xlabel("to (column)")
     return finish(figure)
 
