@@ -76,7 +76,7 @@ def summary(found: Score) -> Row:
 
 def coverage(records: int, only: str) -> Iterator[Row]:
     yield ["system", "dB", "sigma", "frequency (%)", "damping (%)", "width ÷ bound", "flagged (%)", "ms"]
-    for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 15), (True, False)):
+    for (name, system), snr, given in itertools.product(SYSTEMS.items(), (40, 25, 15), (True, False)):
         sigma = "given" if given else "estimated"
         if not chosen(only, name, snr, sigma):
             continue
