@@ -38,7 +38,7 @@ def main() -> None:
 
     excess = np.sqrt(result.published.variance / result.empirical.variance)[ELEMENT]
     for axes, x, y, text, colour in (
-        (left, 0.42, 0.36, "Monte Carlo", style.INK),
+        (left, 0.37, 0.25, "Monte Carlo", style.INK),
         (left, 0.66, 0.72, "analytic theory", style.BLUE),
         (left, 0.76, 0.19, f"published:\n{excess:.0f}× too wide", style.VERMILION),
         (right, 0.05, 0.94, "published formula", style.VERMILION),
