@@ -2,8 +2,11 @@
 
 import json
 import resource
+import statistics
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +40,15 @@ CASES = [
     for record in ("three-bus", "field")
     for dictionary in ("identity", "quadratic")
 ]
+
+
+def median_seconds(run: Callable[[], object], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
 
 
 def peak_mebibytes() -> float:

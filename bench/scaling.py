@@ -8,7 +8,6 @@ Each line is measured in a process of its own, on the three-bus study unless it 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,19 +16,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cases import CASES, in_new_process, peak_mebibytes, table
+from cases import CASES, in_new_process, median_seconds, peak_mebibytes, table
 from methods import LOOP, PEERS
 
 import koopjax
-
-
-def _seconds(run: Callable[[], object], repeats: int = 1) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
 
 
 def size(samples: int, copies: int = 1, sampler: str = "auto") -> list[str]:
@@ -47,8 +37,8 @@ def sweep(as_one: bool) -> float:
     values, sigma = CASES[0].load()
     scales, options = np.geomspace(1e-6, 1, 25), {"noise": "independent", "samples": 100_000}
     if as_one:
-        return _seconds(lambda: koopjax.sweep(values, sigma, scales=scales, **options))
-    return _seconds(lambda: [koopjax.validate(values, sigma * scale, **options) for scale in scales])
+        return median_seconds(lambda: koopjax.sweep(values, sigma, scales=scales, **options))
+    return median_seconds(lambda: [koopjax.validate(values, sigma * scale, **options) for scale in scales])
 
 
 def theory(index: int) -> list[str]:
@@ -56,8 +46,8 @@ def theory(index: int) -> list[str]:
     values, sigma = case.load()
     options = {"samples": 0, "dictionary": case.dictionary, "noise": case.noise}
     koopjax.experiment(values, sigma, **options)
-    alone, loop = _seconds(lambda: koopjax.experiment(values, sigma, **options), 3), PEERS[LOOP](case)
-    thousand = 100 * _seconds(lambda: loop(10))
+    alone, loop = median_seconds(lambda: koopjax.experiment(values, sigma, **options), 3), PEERS[LOOP](case)
+    thousand = 100 * median_seconds(lambda: loop(10))
     return [case.name, f"{alone:.2f}", f"{thousand:.0f}", f"{alone / thousand:.2%}"]
 
 
@@ -68,7 +58,7 @@ def command(line: str) -> list[str]:
     def run(cache: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
             variables = os.environ | {"XDG_CACHE_HOME": cache}
-            return _seconds(lambda: subprocess.check_output(words, cwd=folder, env=variables))
+            return median_seconds(lambda: subprocess.check_output(words, cwd=folder, env=variables))
 
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:

@@ -8,14 +8,13 @@ Each method runs in a process of its own. The NumPy ones get the better of one B
 import argparse
 import json
 import statistics
-import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from cases import CASES, Case, in_new_process, peak_mebibytes, table
+from cases import CASES, Case, in_new_process, median_seconds, peak_mebibytes, table
 from methods import FLOORS, LOOP, METHODS, PEERS, SAMPLERS, Run
 from threadpoolctl import threadpool_limits
 
@@ -27,9 +26,7 @@ _CHECKED_DRAWS = 200
 
 
 def _seconds(run: Run, count: int) -> float:
-    start = time.perf_counter()
-    run(count)
-    return time.perf_counter() - start
+    return median_seconds(lambda: run(count))
 
 
 def _compile_clock() -> list[tuple[float, float]]:

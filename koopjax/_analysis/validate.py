@@ -87,7 +87,7 @@ def validate(
     ('agrees', 'disagrees')
     """
     given = locals()
-    options = read_options({field.name: given[field.name] for field in dataclasses.fields(Options)})
+    options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
     record = as_record(values, dt)
     check_rows(record.values.shape, options)
     found = resolve_sigma(record, sigma)
@@ -98,6 +98,7 @@ def validate(
 
 
 def read_options(given: dict[str, Any]) -> Options:
+    """Some of `validate`'s keywords, with its defaults for the rest."""
     parameters = inspect.signature(validate).parameters
     check_options(given, parameters)
     defaults = {field.name: parameters[field.name].default for field in dataclasses.fields(Options)}

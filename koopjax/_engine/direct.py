@@ -91,8 +91,9 @@ def realize(model: Model, plan: Direct, key: Array) -> Equations:
 
     def add_block(totals: tuple[Array, Array], step: tuple[Array, Block]) -> tuple[tuple[Array, Array], None]:
         (on_x, on_y), block = feature_noise(*step), step[1]
-        a = product(plan.into_x, on_x * block.paired, block.signal)
-        b = product(-plan.through, on_x * block.paired, block.residual + on_y)
+        on_x *= block.paired
+        a = product(plan.into_x, on_x, block.signal)
+        b = product(-plan.through, on_x, block.residual + on_y)
         return (product(a, transposed(a), totals[0]), product(a, transposed(b), totals[1])), None
 
     steps = size * jnp.arange(count, dtype=jnp.uint64), plan.blocks

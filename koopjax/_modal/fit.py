@@ -128,6 +128,11 @@ class Fit:
         return len(self.poles) + int(np.count_nonzero(self.poles.imag))
 
     @property
+    def cycles(self) -> np.ndarray:
+        """Each pole's turns over the longest segment, which is its frequency in Fourier bins."""
+        return self.poles.imag * self.longest / (2 * np.pi)
+
+    @property
     def longest(self) -> int:
         return max(len(piece.values) for piece in self.pieces)
 

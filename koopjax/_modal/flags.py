@@ -17,13 +17,13 @@ _HIDDEN = 0.01  # the p-value below which a mode may hide another
 
 def _slow(fit: Fit, explained: bool) -> np.ndarray:
     """Drift is fitted by pairs too. Beyond a damping of 1/√2 there is no resonance."""
-    cycles = fit.poles.imag * fit.longest / (2 * np.pi)
+    cycles = fit.cycles
     return (cycles < (1 if explained else 2)) | (np.abs(fit.poles.real) > fit.poles.imag)
 
 
 def _in_comb(fit: Fit) -> np.ndarray:
     """Poles in a row, about one to each Fourier bin, can fit anything in their band."""
-    cycles = fit.poles.imag * fit.longest / (2 * np.pi)
+    cycles = fit.cycles
     same = connected_components(np.abs(cycles - cycles[:, None]) < 2, directed=False)[1]
     return np.array([np.ptp(cycles[same == label]) > 3 for label in same])
 
@@ -95,7 +95,7 @@ def _cancelling(fit: Fit) -> np.ndarray:
 
 def _sidebands(fit: Fit) -> np.ndarray:
     """Close poles of one shape are more likely one nonlinear mode than two. One channel has no shape."""
-    cycles, energy = fit.poles.imag * fit.longest / (2 * np.pi), fit.energies().sum(axis=0)
+    cycles, energy = fit.cycles, fit.energies().sum(axis=0)
     twins = (np.abs(cycles - cycles[:, None]) < 1) & (evidence.likeness(fit) > 0.99) & (cycles > 0)
     return (np.sum(twins & (energy > energy[:, None] / 100), axis=1) > 1) & (fit.width > 1)
 

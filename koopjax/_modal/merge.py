@@ -21,7 +21,7 @@ _CLEAN = 1e7  # a mode's energy over the misfit's power, beyond which the misfit
 
 def _sidebands(fit: Fit) -> np.ndarray:
     """A label for each pole, shared by those that are one oscillation."""
-    cycles = fit.poles.imag * fit.longest / (2 * np.pi)
+    cycles = fit.cycles
     background, gap = evidence.misfits(fit), np.abs(cycles - cycles[:, None])
     misfit = background > evidence.MISFIT
     energy = fit.energies().sum(axis=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.table import counted
 from .base import Result, Table
 from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate, Published
 
@@ -64,7 +65,7 @@ class Comparison(Result):
         parts += [f"{settings['delays']} delays"] if settings["delays"] > 1 else []
         parts += [f"rank {len(self.features)}"] if self.basis is not None else []
         parts += [
-            f"{len(record.values):,} rows × {len(record.channels)} channel{'s' * (len(record.channels) > 1)}",
+            f"{len(record.values):,} rows × {counted(len(record.channels), 'channel')}",
             f"{settings['noise']} noise",
         ]
         return (f"{record.source}: " if record.source else "") + ", ".join(parts)

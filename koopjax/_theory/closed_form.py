@@ -33,32 +33,32 @@ class _Sums(NamedTuple):
     residual: Array  # l, p, p
 
 
+def _weighted_sums(weights: Array, coefficients: Array) -> _Sums:
+    p = coefficients.shape[1] // 3
+    # This is the theory's whole cost under squared noise, so rows pass in blocks that fit in cache.
+    rows = max(1, min(len(weights), _BLOCK_ELEMENTS // (p * weights.shape[1])))
+    spare = (0, -len(weights) % rows), (0, 0)
+    blocks = [jnp.pad(part, spare).reshape(-1, rows, part.shape[1]) for part in (weights, coefficients)]
+
+    def add(totals: list[Array], block: list[Array]) -> tuple[list[Array], None]:
+        weight, row = block
+        return [
+            total + jnp.tensordot(weight[:, :, None] * row[:, None, k : k + p], row[:, k:], (0, 0))
+            for total, k in zip(totals, (0, p, 2 * p), strict=True)
+        ], None
+
+    empty = [jnp.zeros((weights.shape[1], p, width * p)) for width in (3, 2, 1)]
+    (first, second, residual), _ = lax.scan(add, empty, blocks)
+    second = jnp.concatenate([first[:, :, p : 2 * p].mT, second], axis=2)
+    both = jnp.stack([first, second], axis=1).reshape(-1, 2, p, 3, p)
+    return _Sums(both[:, :, :, :2], both[:, :, :, 2], residual)
+
+
 def _sums(model: Model, expansion: Expansion, coefficients: Array) -> _Sums:
-    p = len(expansion.gram)
-
-    def weighted(weights: Array) -> _Sums:
-        # This is the theory's whole cost under squared noise, so rows pass in blocks that fit in cache.
-        rows = max(1, min(len(weights), _BLOCK_ELEMENTS // (p * weights.shape[1])))
-        spare = (0, -len(weights) % rows), (0, 0)
-        blocks = [jnp.pad(part, spare).reshape(-1, rows, part.shape[1]) for part in (weights, coefficients)]
-
-        def add(totals: list[Array], block: list[Array]) -> tuple[list[Array], None]:
-            weight, row = block
-            return [
-                total + jnp.tensordot(weight[:, :, None] * row[:, None, k : k + p], row[:, k:], (0, 0))
-                for total, k in zip(totals, (0, p, 2 * p), strict=True)
-            ], None
-
-        empty = [jnp.zeros((weights.shape[1], p, width * p)) for width in (3, 2, 1)]
-        (first, second, residual), _ = lax.scan(add, empty, blocks)
-        second = jnp.concatenate([first[:, :, p : 2 * p].mT, second], axis=2)
-        both = jnp.stack([first, second], axis=1).reshape(-1, 2, p, 3, p)
-        return _Sums(both[:, :, :, :2], both[:, :, :, 2], residual)
-
     if model.shared:
-        return weighted(expansion.weights)
+        return _weighted_sums(expansion.weights, coefficients)
     # With separate draws, β is uncorrelated with α and γ.
-    a, r = expansion.signal, expansion.residual
+    a, r, p = expansion.signal, expansion.residual, len(expansion.gram)
     mixed = jnp.stack([a.T @ r, jnp.zeros((p, p))])
     return _Sums(jnp.kron(jnp.eye(2), a.T @ a).reshape(1, 2, p, 2, p), mixed[None], (r.T @ r)[None])
 

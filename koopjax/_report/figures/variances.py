@@ -63,13 +63,14 @@ def variances(result: Validation) -> Figure:
     _maps(figure, panels[0], maps, "variance", log_range(*maps.values(), least=2.5), colormaps["viridis"])
     _maps(figure, panels[1], ratios, "÷ Monte Carlo's variance", (1 / reach, reach), _DIVERGING)
     ticks, names = np.arange(0, p, -(-p // _MOST_TICKS)), labels(result.features, 14)
+    size = 7 if len(ticks) <= 16 else 5.5
     for axes in panels.flat:
         axes.set(xticks=[], yticks=[])
     for axes in panels[:, 0]:
-        axes.set_yticks(ticks, [names[k] for k in ticks], size=7 if len(ticks) <= 16 else 5.5)
+        axes.set_yticks(ticks, [names[k] for k in ticks], size=size)
         axes.set_ylabel("from (row)")
     for axes in panels[1]:
-        axes.set_xticks(ticks, [names[k] for k in ticks], size=7 if len(ticks) <= 16 else 5.5, rotation=90)
+        axes.set_xticks(ticks, [names[k] for k in ticks], size=size, rotation=90)
         axes.set_xlabel("to (column)")
     return finish(figure)
 
