@@ -12,8 +12,8 @@ from cases import Case
 
 import koopjax
 from koopjax._engine import random
-from koopjax._engine.choices import cpu_lanes
 from koopjax._engine.compiling import compiler_options
+from koopjax._runner.schedule import cpu_lanes
 from koopjax.linalg._select import eigenvalues, faster_solver
 
 Run = Callable[[int], Any]

@@ -7,18 +7,18 @@ import numpy as np
 from scipy import special
 
 from .._data.coerce import as_record
-from .._data.noise import resolve_sigma
+from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, check_choice, check_whole, refusing_unknown_options
-from .._modal.allocate import Box, Problem
-from .._modal.identify import deviations
-from .._modal.targets import QUANTITIES, ModeTarget
+from .._oscillations.allocate import Box, Problem
+from .._oscillations.identify import deviations
+from .._oscillations.targets import QUANTITIES, ModeTarget
 from .._results.base import origin
 from .._results.budget import Budget
+from .._runner.threads import single_threaded_blas
 from .._text import listing
 from .budget_aims import aim_at_mode, aim_at_operator
 from .modes import stored
-from .threads import single_threaded_blas
 
 _TOLERANCE = 0.1  # of the half-width, unless three standard errors are more
 

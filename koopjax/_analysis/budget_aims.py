@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._data.noise import resolve_sigma
+from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, check_whole
-from .._modal.fit import inverse
-from .._modal.identify import Model, deviations, identify
-from .._modal.targets import ModeTarget, OperatorTarget
+from .._oscillations.fit import inverse
+from .._oscillations.identify import Model, deviations, identify
+from .._oscillations.targets import ModeTarget, OperatorTarget
 from .._text import listing
 from .modes import fit_record, report
 

@@ -7,19 +7,19 @@ import numpy as np
 from scipy import special
 
 from .._data.coerce import as_record
-from .._data.noise import Noise, resolve_sigma
+from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, refusing_unknown_options
-from .._modal import intervals
-from .._modal.fit import inverse
-from .._modal.flags import judge
-from .._modal.identify import STAND_IN, Model, deviations, identify
-from .._modal.stretches import stretches
+from .._oscillations import intervals
+from .._oscillations.fit import inverse
+from .._oscillations.flags import judge
+from .._oscillations.identify import STAND_IN, Model, deviations, identify
+from .._oscillations.stretches import stretches
 from .._results.base import origin
 from .._results.codec import plain
 from .._results.modes import Modes
+from .._runner.threads import single_threaded_blas
 from .._text import listing
-from .threads import single_threaded_blas
 
 # Modes with these flags go after the others, the last named last.
 _DEMOTING = ("fragile", "noise", "slow")

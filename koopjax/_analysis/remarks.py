@@ -10,10 +10,10 @@ from .._engine.graph import Plan, Theory
 from .._results.comparison import element_name
 from .._results.estimates import Eigenvalues, Empirical
 from .._results.verdict import DISAGREES, NOT_APPLICABLE, Verdict, judge, variance_error
+from .._runner.devices import local
+from .._runner.kernels import chunk_runner
+from .._runner.study import Study
 from .._text import listing
-from .devices import local
-from .kernels import chunk_runner
-from .study import Study
 
 _EIGENVALUE_FLOOR = 1e-28  # a variance below this is the rounding of the eigensolver
 _PROBES = 256

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine.graph import Tally, Theory
+from .._engine.graph import Theory
 from .._engine.moments import Moments
 from .._engine.spectrum import STATISTICS
 from .._results.estimates import (
@@ -14,29 +14,12 @@ from .._results.estimates import (
     Vectors,
 )
 from .._results.verdict import variance_error
+from .._runner.precision import shape_of
 from .._theory.spectral import EigenvalueLaw, VectorLaw
 
 
-def _shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
-    """Skewness and kurtosis. A value that never varies gets those of a normal law."""
-    square = moments.second / moments.count
-    varies = square > 1e-150
-    square = np.where(varies, square, 1)
-    return moments.third / moments.count / square**1.5, np.where(
-        varies, moments.fourth / moments.count / square**2, 3
-    )
-
-
-def worst_error(tally: Tally | None, floor: np.ndarray) -> float:
-    """The largest relative standard error among the variances of K."""
-    if tally is None or tally.operator.count < 2:
-        return 1.0
-    moments = tally.operator
-    return float(variance_error(_shape(moments)[1], moments.count)[moments.variance > floor].max(initial=0))
-
-
 def of_operator(theory: Theory, moments: Moments, floor: np.ndarray) -> Empirical:
-    skewness, kurtosis = _shape(moments)
+    skewness, kurtosis = shape_of(moments)
     offset, varies = (
         (np.asarray(theory.mean) - theory.observed.operator) + moments.mean,
         moments.variance > floor,
@@ -81,7 +64,7 @@ def of_eigenvalues(law: EigenvalueLaw, core: np.ndarray, moments: Moments, dt: f
         law.damping + mean["damping"],
         variance["damping"],
     )
-    observed, (skewness, kurtosis) = np.linalg.eigvals(core).astype(complex), _shape(moments)
+    observed, (skewness, kurtosis) = np.linalg.eigvals(core).astype(complex), shape_of(moments)
     return Eigenvalues(
         observed=observed[np.lexsort((-observed.imag, -np.abs(observed)))],
         analytic=estimate(*map(np.asarray, law[:6])),

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from .._data.coerce import as_record
-from .._data.noise import Noise, resolve_sigma
+from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
 from .._engine.choices import MAX_LEVELS
 from .._errors import InputError, check_whole
 from .._results.sweep import Sweep
 from .._text import listing
-from .levels import run_levels
-from .study import prepare
+from .campaign import run_levels
+from .prepare import prepare
 from .validate import check_rows, read_options
 
 _STACKED = ("sigma", "operator", "empirical", "analytic", "published", "eigenvalues", "eigenvectors", "basis")

@@ -9,14 +9,15 @@ from typing import Any
 import jax
 
 from .._data.coerce import as_record
-from .._data.noise import resolve_sigma
+from .._data.noise.sigma import resolve_sigma
 from .._errors import check_options, refusing_unknown_options
 from .._model.dictionary import Dictionary
 from .._model.model import Model
 from .._model.rank import Rank
 from .._results.validation import Validation
-from .levels import run_levels
-from .study import Options, prepare
+from .._runner.study import Options
+from .campaign import run_levels
+from .prepare import prepare
 
 
 @refusing_unknown_options

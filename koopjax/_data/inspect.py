@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import columns, printable
-from . import estimates
+from .noise import from_record
 from .record import Record
 from .table import counted
 
@@ -61,12 +61,12 @@ def _quietest(record: Record) -> tuple[float, float] | None:
 
 def _noise(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each estimate under the `--sigma` that selects it, and what there is to say about them."""
-    methods: dict[str, Callable[[], estimates.Estimate]] = {
-        "difference": lambda: estimates.difference(record),
-        "polynomial": lambda: estimates.polynomial(record),
+    methods: dict[str, Callable[[], from_record.Estimate]] = {
+        "difference": lambda: from_record.difference(record),
+        "polynomial": lambda: from_record.polynomial(record),
     }
     if window := _quietest(record):
-        methods[f"steady:{window[0]:.8g}:{window[1]:.8g}"] = lambda: estimates.steady(record, window)
+        methods[f"steady:{window[0]:.8g}:{window[1]:.8g}"] = lambda: from_record.steady(record, window)
     found, remarks = {}, []
     for name, estimate in methods.items():
         try:

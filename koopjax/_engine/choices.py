@@ -1,6 +1,5 @@
-"""From the user's options to a program and a chunk size, within the limits and the memory budget."""
+"""From the user's options to a program, within the limits."""
 
-import os
 from typing import NamedTuple
 
 from .._errors import InputError, check_choice
@@ -8,8 +7,9 @@ from .._model.dictionary import count_features
 from .._model.model import Model
 from .._model.snapshots import Snapshots
 from ..linalg._select import faster_solver
-from . import compressed, direct
+from . import small
 from .graph import Program
+from .plain import compressed, direct
 
 MAX_ROWS = 50_000_000
 MAX_FEATURES = 4096
@@ -21,8 +21,6 @@ _MAX_PROPAGATION_FLOPS = 3e13
 
 # Below this many elements in all, LAPACK takes a CPU a few hundredths of a second and compiles faster.
 _WORTH_COMPILING = 150_000
-_CPU_CHUNK_SAMPLES = 2**24
-_LARGEST_CHUNK = 2**17
 
 
 class Shape(NamedTuple):
@@ -125,28 +123,6 @@ def realization_bytes(program: Program, shape: Shape) -> int:
     if not program.model.closed_form:
         sampling = 8 * p * (shape.rows + 2 * p)
     else:
-        block = direct.block_rows(program.in_lanes(p)) if program.sampler == "direct" else 0
+        block = direct.block_rows(small.in_lanes(program.platform, p)) if program.sampler == "direct" else 0
         sampling = 8 * p * min(shape.rows + 16, block)
     return 8 * (sampling + (60 if program.eigenvectors else 30) * shape.order**2 + 30 * shape.order)
-
-
-def chunk_size(program: Program, shape: Shape, spare_bytes: int) -> int:
-    """The realizations in flight on one device: what fits in cache on a CPU, or in memory elsewhere."""
-    fitting = min(spare_bytes // realization_bytes(program, shape), _LARGEST_CHUNK)
-    if on_cpu := program.platform == "cpu":
-        lanes = program.model.closed_form and program.in_lanes(shape.order)
-        fitting = min(
-            fitting, max((2**15 if lanes else 2**16) // shape.order**2, 32 if shape.order < 100 else 2), 2048
-        )
-        if program.sampler == "direct":
-            # A chunk is also the step of progress and of checkpoints, so it must not take long.
-            brief = max(_CPU_CHUNK_SAMPLES // (shape.rows * shape.features), 8 if lanes else 2)
-            fitting = min(fitting, brief, 128)
-    size = 1 << (max(1, fitting).bit_length() - 1)
-    # Rows whose length is a power of two compete for the same cache lines.
-    return size * 29 // 256 * 8 if on_cpu and size >= 128 else size
-
-
-def cpu_lanes() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -10,15 +10,17 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .._data.coerce import as_record
-from .._data.noise import resolve_sigma
+from .._data.noise.sigma import resolve_sigma
 from .._errors import InputError, check_whole, refusing_unknown_options
 from .._model.dictionary import Dictionary
 from .._model.model import Model
 from .._model.noise import root
 from .._model.snapshots import Snapshots, snapshots
 from . import choices
-from .graph import Program, Tally, merge_tallies, run_chunk, set_up
+from .graph import Program, run_chunk, set_up
+from .sizing import chunk_size
 from .spectrum import STATISTICS
+from .tally import Tally, merge_tallies
 
 _MEMORY = 2**28
 
@@ -176,7 +178,7 @@ def experiment(
             platform=platform,
             samples=samples,
         )
-        chunk = min(choices.chunk_size(program, shape, _MEMORY), max(samples, 1))
+        chunk = min(chunk_size(program, shape, _MEMORY), max(samples, 1))
         run: Any = partial(_graph, program, samples, chunk)
         arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
         # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`linalg._lapack`).

@@ -1,7 +1,6 @@
 """The two halves of the traced graph: the set-up with both theories, and a chunk of realizations."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,10 +18,9 @@ from .._theory.closed_form import Covariance, closed_form
 from .._theory.propagation import propagate
 from .._theory.published import Published, published
 from .._theory.second_order import leakage
-from . import compressed, direct, random, small, spectrum
-from .moments import Moments, merge, summarize
-
-_MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
+from . import random, spectrum
+from .plain import sampling as plain
+from .tally import Draws, Tally, count
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,6 @@ class Program:
     eigenvectors: bool = False
     dtype: str = "float64"
     platform: str = "cpu"
-
-    def in_lanes(self, order: int) -> bool:
-        """Whether small matrices are laid out with the batch last (see `small`)."""
-        return self.platform == "cpu" and order <= _MOST_IN_LANES
 
 
 class Theory(NamedTuple):
@@ -59,23 +53,6 @@ class Plan(NamedTuple):
     sampler: Any
     frame: Frame
     targets: spectrum.Targets | None
-
-
-class Tally(NamedTuple):
-    """The moments of the deviations from K̄. Each part counts its own finite realizations."""
-
-    operator: Moments
-    eigenvalues: Moments | None
-    eigenvectors: Moments | None
-
-
-class Draws(NamedTuple):
-    deviations: Any
-    eigenvalues: Any
-
-
-def merge_tallies(a: Tally, b: Tally) -> Tally:
-    return Tally(*(None if x is None or y is None else merge(x, y) for x, y in zip(a, b, strict=True)))  # type: ignore[arg-type]
 
 
 def _one_by_one(function: Any) -> Any:
@@ -99,10 +76,7 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
         frame, covariance, over = expansion.frame, closed_form(model, expansion, data, sigma), jax.vmap
         paper = published(model, observed.operator, sigma, program.pairs)
         share = jnp.trace(expansion.noise_gram) / len(frame.core)
-        if program.sampler == "compressed":
-            sampler = compressed.prepare(model, expansion, data)
-        else:
-            sampler = direct.prepare(model, expansion, data, program.in_lanes(len(frame.core)))
+        sampler = plain.prepare(model, expansion, data, program.sampler, program.platform)
     else:
         sampler = pipeline.assemble(model, data, sigma)
         core, covariance = propagate(model, sampler)
@@ -133,15 +107,7 @@ def _realize(program: Program, plan: Plan, keys: Array) -> Array:
             return pipeline.fit(model, plan.sampler, normals) - plan.frame.core
 
         return lax.map(fit, keys) if on_cpu else jax.vmap(fit)(keys)
-    sampler = jax.tree.map(lambda x: x.astype(program.dtype) if x.dtype == jnp.float64 else x, plan.sampler)
-    if program.sampler == "compressed":
-        draw = partial(compressed.realize, sampler, program.pairs)
-    else:
-        draw = partial(direct.realize, model, sampler)
-    if program.in_lanes(len(plan.frame.core)):
-        return small.solve_lanes(draw(keys))
-    in_turn = on_cpu and program.sampler == "direct"  # one realization's block fills the cache
-    return small.solve_batch(lax.map(draw, keys) if in_turn else jax.vmap(draw)(keys), program.platform)
+    return plain.realize(model, plan.sampler, keys, program.pairs, program.dtype, program.platform)
 
 
 @jax.default_matmul_precision("highest")
@@ -150,13 +116,13 @@ def run_chunk(
 ) -> tuple[Tally, Draws]:
     """The realizations with these indices. Those from `stop` on are computed but not counted."""
     whitened = _realize(program, plan, random.realization_keys(seed, indices))
-    deviations = plan.frame.left.astype(whitened.dtype) @ whitened
-    if program.model.squares_noise or not program.model.closed_form:
-        deviations = deviations @ plan.frame.right.astype(whitened.dtype)
-    wanted = indices < stop
-    operator = summarize(deviations, wanted)
-    if plan.targets is None or program.eigensolver is None:
-        return Tally(operator, None, None), Draws(deviations, None)
-    found = spectrum.analyse(whitened, plan.frame, plan.targets, program.eigensolver, program.platform)
-    vectors = None if found.vectors is None else summarize(found.vectors, wanted)
-    return Tally(operator, summarize(found.statistics, wanted), vectors), Draws(deviations, found.values)
+    mixed = program.model.squares_noise or not program.model.closed_form
+    return count(
+        whitened,
+        plan.frame,
+        plan.targets,
+        indices < stop,
+        solver=program.eigensolver,
+        platform=program.platform,
+        mixed=mixed,
+    )

@@ -13,6 +13,13 @@ from jax import Array, lax
 
 from ..linalg._lanes import copied, stored
 
+_MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
+
+
+def in_lanes(platform: str, order: int) -> bool:
+    """Whether matrices of this order are laid out with the batch last."""
+    return platform == "cpu" and order <= _MOST_IN_LANES
+
 
 class Equations(NamedTuple):
     """The normal equations of a realization. With LL' = gram, D = L'⁻¹(L⁻¹·cross + extra)."""

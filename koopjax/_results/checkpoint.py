@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.graph import Draws, Tally
 from .._engine.moments import Moments
+from .._engine.tally import Draws, Tally
 from .._errors import InputError
 from .folder import REPLACE, check_same
 

@@ -7,7 +7,7 @@ import pytest
 import koopjax
 from koopjax import InputError
 from koopjax._data.inspect import describe
-from koopjax._data.noise import resolve_sigma
+from koopjax._data.noise.sigma import resolve_sigma
 from koopjax._data.read import select
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import koopjax
 from koopjax._data.inspect import describe
-from koopjax._data.noise import resolve_sigma
+from koopjax._data.noise.sigma import resolve_sigma
 
 
 @pytest.mark.parametrize(

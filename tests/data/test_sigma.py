@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from koopjax import InputError, Record
 from koopjax._data.coerce import as_record
-from koopjax._data.noise import polynomial_trend, resolve_sigma
+from koopjax._data.noise.sigma import polynomial_trend, resolve_sigma
 
 ROWS = 6000
 TIME = np.arange(ROWS)[:, None] / 30

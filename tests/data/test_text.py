@@ -227,7 +227,7 @@ def test_paths_that_are_not_files(tmp_path):
 def test_plain_text_needs_no_slow_imports(table, tmp_path):
     table.to_csv(tmp_path / "pmu.csv", index=False)
     script = (
-        "import sys, koopjax; from koopjax._data.inspect import describe; import koopjax._data.noise;"
+        "import sys, koopjax; from koopjax._data.inspect import describe; import koopjax._data.noise.sigma;"
         "describe(koopjax.read('pmu.csv'), ''); print({'pandas', 'scipy', 'jax'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._data.noise import polynomial_trend
+from ..._data.noise.sigma import polynomial_trend
 from ..._data.record import Record
 from ..._results.base import Result
 from ..._results.budget import Budget

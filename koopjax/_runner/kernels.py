@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._engine.compiling import compiler_options
-from .._engine.graph import Draws, Plan, Program, Tally, Theory, run_chunk, set_up
+from .._engine.graph import Plan, Program, Theory, run_chunk, set_up
+from .._engine.tally import Draws, Tally
 from .._errors import RunError
 from .devices import local
 from .study import Study

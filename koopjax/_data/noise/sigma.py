@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, check_whole, suggest
-from .._text import listing
-from . import estimates, kinds
-from .estimates import polynomial_trend
-from .options import matching, parse_window
-from .record import Record
+from ..._errors import InputError, check_whole, suggest
+from ..._text import listing
+from .. import kinds
+from ..options import matching, parse_window
+from ..record import Record
+from . import from_record
+from .from_record import polynomial_trend
 
 __all__ = ["Noise", "polynomial_trend", "resolve_sigma"]
 
@@ -157,16 +158,16 @@ def _assign(record: Record, pairs: list[tuple[Any, Any]]) -> list[Any]:
 def _estimated(record: Record, text: str) -> Noise:
     method, colon, rest = text.partition(":")
     if method == "steady" and (window := parse_window(rest, "The stretch in --sigma steady:START:END")):
-        found = estimates.steady(record, window)
+        found = from_record.steady(record, window)
     elif method == "polynomial":
         order = (int(rest) if rest.strip().isdecimal() else rest) if colon else 9
-        found = estimates.polynomial(
+        found = from_record.polynomial(
             record, check_whole("The order in --sigma polynomial:ORDER", order, 0, 30)
         )
     elif colon:
         raise InputError(f"--sigma difference takes no argument. Leave out ':{rest}'.")
     else:
-        found = estimates.difference(record)
+        found = from_record.difference(record)
     return Noise(found.sigma, method, (found.note,), found.warnings)
 
 

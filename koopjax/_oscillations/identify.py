@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data import estimates
+from .._data.noise import from_record
 from .._data.record import Record
 from .._errors import InputError, check_whole
 from .fit import Fit, polish, project
@@ -130,7 +130,7 @@ def _residual_noise(record: Record, model: Model) -> tuple[np.ndarray, tuple[str
     residual = np.vstack([model.whitening.undo(piece.residual[part.places]) for part, piece in pieces])
     used = np.concatenate([np.arange(part.rows.start, part.rows.stop) for part in model.stretches])
     starts = tuple(np.flatnonzero(np.isin(used, record.starts)).tolist())
-    floor = estimates.difference(dataclasses.replace(record, values=residual, starts=starts))
+    floor = from_record.difference(dataclasses.replace(record, values=residual, starts=starts))
     total = model.residual_deviation
     white = total <= floor.sigma * (1.25 + 6 / np.sqrt(len(used)))
     exact = total < model.whitening.scale / 10

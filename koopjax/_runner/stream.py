@@ -8,10 +8,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from .._engine.graph import Draws, Plan, Tally, merge_tallies
+from .._engine.graph import Plan
+from .._engine.tally import Draws, Tally, merge_tallies
 from .._results.checkpoint import State
 from .kernels import chunk_runner
-from .statistics import worst_error
+from .precision import worst_error
 from .study import Study
 
 

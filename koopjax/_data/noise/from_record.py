@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import listing
-from .options import Window, rows_within
-from .record import Record
+from ..._errors import InputError
+from ..._text import listing
+from ..options import Window, rows_within
+from ..record import Record
 
 _ORDERS = (2, 4, 6, 8)
 _CLIP = 4.0  # standard deviations; clipping a Gaussian here loses 0.05% of sigma

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import noise
-from .._model.basis import triangular_factor
-from .._model.expansion import Expansion, sample_coefficients
-from .._model.model import Model
-from .._model.snapshots import Snapshots, gather, remove_trend, scatter
-from . import random
-from .small import Equations, product, transposed
+from ..._model import noise
+from ..._model.basis import triangular_factor
+from ..._model.expansion import Expansion, sample_coefficients
+from ..._model.model import Model
+from ..._model.snapshots import Snapshots, gather, remove_trend, scatter
+from .. import random
+from ..small import Equations, product, transposed
 
 _DITHER = 1e-8
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import noise
-from .._model.expansion import Expansion
-from .._model.model import Model
-from .._model.snapshots import Snapshots, scatter
-from . import random
-from .small import Equations, product, transposed
+from ..._model import noise
+from ..._model.expansion import Expansion
+from ..._model.model import Model
+from ..._model.snapshots import Snapshots, scatter
+from .. import random
+from ..small import Equations, product, transposed
 
 
 class Block(NamedTuple):

@@ -2,9 +2,6 @@
 
 import dataclasses
 import hashlib
-import os
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,60 +9,21 @@ import numpy as np
 
 from .._data.record import Record
 from .._engine import choices
-from .._engine.graph import Program
 from .._errors import InputError, check_between, check_whole
-from .._model.dictionary import Dictionary, count_features, feature_names, lift
+from .._model.dictionary import count_features, feature_names, lift
 from .._model.model import Model
 from .._model.pipeline import assemble
 from .._model.rank import Rank, choose_rank
 from .._model.snapshots import Snapshots, embed, snapshots
 from .._results.codec import plain
-from . import devices
+from .._runner import devices
+from .._runner.schedule import schedule
+from .._runner.study import Options, Study
 
 DEFAULT_SAMPLES = 20_000
 DEFAULT_CAP = 10_000_000
 _KEPT_DRAWS = 10_000
 _KEPT_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `validate`, which documents them and gives their defaults."""
-
-    samples: int | None
-    seed: int
-    dictionary: Dictionary
-    noise: str
-    sampler: str
-    estimator: str
-    delays: int
-    rank: Rank
-    detrend: str
-    eigenvalues: bool
-    eigenvectors: bool
-    tolerance: float
-    precision: float | None
-    eigensolver: str
-    dtype: str
-    device: str
-    memory: int | str | None
-    checkpoint: str | os.PathLike[str] | None
-    overwrite: bool
-    progress: Callable[[int, int], None] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    record: Record
-    data: Snapshots
-    program: Program
-    features: tuple[str, ...]
-    settings: dict[str, Any]
-    devices: tuple[Any, ...]
-    chunk: int
-    lanes: int  # chunks in flight at once
-    keep: int
-    notes: tuple[str, ...]
 
 
 def _ranked(model: Model, data: Snapshots, sigma: np.ndarray, rank: Rank) -> tuple[Model, list[str]]:
@@ -153,10 +111,7 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
     per_row, fixed = choices.set_up_bytes(model, shape, data.trend.shape[1])
     results = 8 * (levels or 1) * (100 if options.eigenvectors else 40) * shape.order**2
     _check_memory(budget, shape.rows, per_row, fixed + results + choices.realization_bytes(program, shape))
-    # A lone CPU device leaves cores idle, so chunks run side by side. CPU devices share one memory.
-    lanes = choices.cpu_lanes() if platform == "cpu" and len(found) == 1 else 1
-    sharing = lanes * (-(-len(found) // jax.process_count()) if platform == "cpu" else 1)
-    chunk = choices.chunk_size(program, shape, budget // (2 * sharing))
+    chunk, lanes = schedule(program, shape, found, budget, settings)
     keep = (
         0
         if levels

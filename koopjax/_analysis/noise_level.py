@@ -9,10 +9,11 @@ from .._engine.graph import Plan, Theory
 from .._errors import InputError
 from .._results.checkpoint import State
 from .._results.estimates import Estimate, Published
+from .._runner.kernels import run_set_up
+from .._runner.precision import worst_error
+from .._runner.stream import stream
+from .._runner.study import Study
 from . import remarks, statistics
-from .kernels import run_set_up
-from .stream import stream
-from .study import Study
 
 
 def _check(study: Study, theory: Theory, plan: Plan) -> None:
@@ -64,7 +65,7 @@ def run_level(
             f"({state.done - int(tally.operator.count):,} of them in K itself), so the spread may "
             "be understated."
         )
-    error = statistics.worst_error(tally, floor)
+    error = worst_error(tally, floor)
     if settings["precision"] is not None and error > settings["precision"]:
         warnings.append(
             f"The precision {settings['precision']:g} was not reached: it is {error:.2g} at the cap of "

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from modal.ringdowns import SYSTEMS, Ringdown, by_koopjax, score
+from oscillations.ringdowns import SYSTEMS, Ringdown, by_koopjax, score
 from scipy import stats
 
 import koopjax

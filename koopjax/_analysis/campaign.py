@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._data.noise import Noise
+from .._data.noise.sigma import Noise
 from .._data.record import Record
 from .._results.base import origin
 from .._results.checkpoint import State
 from .._results.folder import identify
-from . import devices
-from .journal import open_journal
-from .level import run_level
-from .study import Options, Study
-from .threads import single_threaded_blas
+from .._runner import devices
+from .._runner.journal import open_journal
+from .._runner.study import Options, Study
+from .._runner.threads import single_threaded_blas
+from .noise_level import run_level
 
 
 def run_levels(

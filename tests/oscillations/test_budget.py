@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from modal.ringdowns import SYSTEMS, Ringdown
+from oscillations.ringdowns import SYSTEMS, Ringdown
 from scipy import optimize, stats
 
 import koopjax

@@ -6,7 +6,7 @@ import doctest
 import numpy as np
 import pandas as pd
 import pytest
-from modal.ringdowns import SYSTEMS, Ringdown
+from oscillations.ringdowns import SYSTEMS, Ringdown
 from scipy import signal
 
 import koopjax

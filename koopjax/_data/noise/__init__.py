@@ -1,0 +1,1 @@
+"""What is known of the sensors' noise: given, derived from a datasheet, or estimated."""

@@ -1,0 +1,26 @@
+"""How the realizations of a study are spread over chunks, devices and cores."""
+
+import os
+from typing import Any
+
+import jax
+
+from .._engine.choices import Shape
+from .._engine.graph import Program
+from .._engine.sizing import chunk_size
+
+
+def cpu_lanes() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def schedule(
+    program: Program, shape: Shape, devices: tuple[Any, ...], budget: int, settings: dict[str, Any]
+) -> tuple[int, int]:
+    """The size of a chunk, and the number of chunks in flight at once."""
+    on_cpu = program.platform == "cpu"
+    # A lone CPU device leaves cores idle, so chunks run side by side. CPU devices share one memory.
+    lanes = cpu_lanes() if on_cpu and len(devices) == 1 else 1
+    sharing = lanes * (-(-len(devices) // jax.process_count()) if on_cpu else 1)
+    return chunk_size(program, shape, budget // (2 * sharing)), lanes
