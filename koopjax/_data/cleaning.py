@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._text import listing
 from . import angles, kinds, screening, timeline
 from .options import Window, choose_channels, matching
-from .record import Record
+from .record import Record, Switches
 from .stamps import find_stamps
 from .table import Column, Log, Table
 
@@ -74,6 +74,11 @@ def _screened(columns: list[Column], linked: np.ndarray, is_explicit: bool, log:
     if sparse:
         log.warnings.append(f"Left out {listing(sparse)} for missing values, rather than lose most rows.")
     return _drop(columns, sparse, log)
+
+
+def _is_switch(column: Column) -> bool:
+    on, off = column.data == 1, column.data == 0
+    return bool(on.any() and off.any() and (on | off | np.isnan(column.data)).all())
 
 
 def _stacked(columns: list[Column]) -> np.ndarray:
@@ -190,4 +195,7 @@ def clean(
         warnings=tuple(dict.fromkeys(log.warnings)),
         reference=base.name if base else "",
         columns=names,
+        switches=Switches(tuple(c.name for c in idle), np.array([c.data[rows] for c in idle], np.float32).T)
+        if (idle := [c for c in columns if c not in needed and c.data.dtype.kind in "fb" and _is_switch(c)])
+        else None,
     )

@@ -14,6 +14,7 @@ from .cleaning import clean
 from .coerce import is_frame
 from .formats import detect, frames
 from .formats.variables import SeveralArrays
+from .inputs import with_inputs
 from .options import choose_channels, parse_dt, parse_window, rows_within
 from .record import Record
 from .table import Log, Table
@@ -46,6 +47,9 @@ def read(
     time: str | int | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
+    time_axis: int | None = None,
+    runs: str | int | None = None,
+    inputs: Any = None,
 ) -> Record:
     """Read a recording, and clean it into evenly sampled segments. Nothing is interpolated.
 
@@ -109,7 +113,7 @@ def read(
         time=time,
         time_unit=time_unit,
     )
-    return dataclasses.replace(record, source=name)
+    return with_inputs(dataclasses.replace(record, source=name), inputs)[0]
 
 
 def select(record: Record, *, channels: Any = None, window: Any = None) -> Record:

@@ -7,6 +7,14 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
+class Switches:
+    """The 0/1 columns that change and were left out, held so that `inputs` can still name them."""
+
+    names: tuple[str, ...]
+    values: np.ndarray  # one row for each of the record's, with NaN where a value is missing
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """Samples of several channels, with what was decided while reading them.
 
@@ -23,6 +31,9 @@ class Record:
         warnings: What may make results misleading, a sentence each.
         reference: The angle that was subtracted from the other angles, or empty.
         columns: The names of the file's columns other than time, kept or not, in the file's order.
+        shape: The grid that the channels fill in C order, such as (height, width), or empty.
+        inputs: How many of the channels, counted from the last, drive the system.
+        switches: The 0/1 columns that were left out, or None.
     """
 
     values: np.ndarray
@@ -37,6 +48,9 @@ class Record:
     warnings: tuple[str, ...] = ()
     reference: str = ""
     columns: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+    inputs: int = 0
+    switches: Switches | None = None
 
     @property
     def segments(self) -> list[np.ndarray]:
