@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test test-all lint bench gpu-model
 
 run: .venv/.run
 	$(BIN)/koopjax validate three_bus
 
 test: .venv/.dev
+	$(BIN)/pytest -n 2 -m 'not slow'
+
+test-all: .venv/.dev
 	$(BIN)/pytest -n 2
 
 lint: .venv/.dev
@@ -17,6 +20,9 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python bench/speed.py
+
+gpu-model:
+	PYTHON=$(PYTHON) bash bench/gpu/run.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

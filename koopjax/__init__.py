@@ -17,13 +17,21 @@ _HOMES = {
     "budget": "_analysis.budget",
     "experiment": "_engine.experiment",
     "load": "_results.load",
+    "Validation": "_results.validation",
+    "Sweep": "_results.sweep",
+    "Modes": "_results.modes",
+    "Budget": "_results.budget",
 }
 _MODULES = ("laws", "linalg", "plots")
 
 __all__ = [
+    "Budget",
     "InputError",
+    "Modes",
     "Record",
     "RunError",
+    "Sweep",
+    "Validation",
     "budget",
     "experiment",
     "laws",
@@ -46,7 +54,11 @@ if TYPE_CHECKING:
     from ._data.record import Record
     from ._engine.experiment import experiment
     from ._errors import InputError, RunError
+    from ._results.budget import Budget
     from ._results.load import load
+    from ._results.modes import Modes
+    from ._results.sweep import Sweep
+    from ._results.validation import Validation
 
 
 def __getattr__(name: str) -> Any:

@@ -34,19 +34,18 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"koopjax {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():
-        label, text = "SOURCE", f"a data file, a TOML study, or one of: {', '.join(shipped())}"
-        if name == "report":
-            label, text = "DIR", "the folder of a finished run"
+        label, text = command.argument or ("", "")
         sub = commands.add_parser(
             name,
             prog=f"koopjax {name}",
-            usage=f"%(prog)s {label} [options]",
+            usage=" ".join(filter(None, ["%(prog)s", label, "[options]"])),
             help=command.help,
             description=f"{command.help[0].upper()}{command.help[1:]}.",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        sub.add_argument("source", metavar=label, help=text)
+        if label:
+            sub.add_argument("source", metavar=label, help=text.format(studies=", ".join(shipped())))
         for title, options in command.groups.items():
             group = sub.add_argument_group(title)
             for option in options:
@@ -75,7 +74,7 @@ def parse(words: Sequence[str]) -> tuple[str, str, dict[str, Any]]:
         check_choice("command", words[0], COMMANDS)
     found, extra = _parser().parse_known_args(_attach_negatives(words) or ["--help"])
     given = vars(found)
-    command, source = given.pop("command"), given.pop("source")
+    command, source = given.pop("command"), given.pop("source", "")
     options = COMMANDS[command].options
     for word in extra:
         if word.startswith("-"):

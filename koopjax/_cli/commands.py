@@ -36,6 +36,7 @@ def _take(options: dict[str, Any], group: tuple[Option, ...]) -> dict[str, Any]:
 def _record(source: Source, reading: dict[str, Any]) -> Record:
     if source.file is not None:
         return read(source.file, **reading)
+    reading = {name: value for name, value in reading.items() if name != "inputs"}
     for name in reading.keys() - {"channels", "window"}:
         raise InputError(f"{name} applies to data files, and this record is simulated. Leave it out.")
     return select(SYSTEMS[check_choice("simulation", source.simulation, SYSTEMS)](), **reading)
@@ -114,6 +115,8 @@ def analyse(command: str, source: Source) -> int:
     """validate, sweep, modes or budget."""
     options = dict(source.options)
     reading, output, hosts = (_take(options, group) for group in (READING, OUTPUT, HOSTS))
+    if "inputs" in reading:
+        options["inputs"] = reading["inputs"]
     formats, overwrite = _formats(output.get("figures", "png")), output.get("overwrite", False)
     streamed = command in _STREAMED
     cluster = process.hosts_wanted(**hosts) if streamed else None

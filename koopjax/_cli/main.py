@@ -21,6 +21,10 @@ _BAD_INPUT, _FAILED = 2, 3
 
 def _dispatch(words: Sequence[str]) -> int:
     command, typed, flags = parse(words)
+    if command == "check":
+        from . import check
+
+        return check.run(flags)
     source = None if command == "report" else studies.resolve(typed, command, flags)
     from . import commands
 

@@ -45,6 +45,9 @@ READING = (
     Option("time", "any", "COLUMN", "the time column, or none"),
     Option("time_unit", "text", "UNIT", "of a numeric time column: s, ms, us, ns, min, h or day"),
     Option("decimal", "text", "MARK", "point or comma, where the file leaves it in doubt"),
+    Option("time_axis", "number", "AXIS", "the axis of an array that is time, from 0 (default: guessed)"),
+    Option("runs", "any", "COLUMN", "the column that tells separate runs apart, or none"),
+    Option("inputs", "any", "PATTERN,...", "the channels that drive the system: names, globs or indices"),
 )
 
 _SIGMA = Option(
@@ -61,6 +64,21 @@ _LEVEL = Option("level", "number", "P", "the probability that an interval holds 
 _MODAL = (
     Option("delays", "number", "D", "time-shifted copies of the record (default: chosen)"),
     Option("rank", "number", "R", "the number of eigenvalues (default: chosen)"),
+)
+
+_MODEL = Option("model", "text", "M", "auto (default), ringdown or stochastic")
+_BAND = Option("band", "any", "LOW:HIGH", "the frequencies to search, in Hz")
+_RESAMPLING = (
+    Option("samples", "number", "N", "records in a Monte Carlo of the intervals (default 0)"),
+    _SEED,
+)
+_SENSORS = (
+    Option("noise_filter", "any", "F", "ar:RHO, pmu:M, pmu:P, estimate, or FIR taps (default: white noise)"),
+    Option(
+        "distribution", "text", "D", "gaussian (default), laplace, uniform, student:DF, outliers:SHARE:SIZE"
+    ),
+    Option("gain", "any", "S[,S...]", "the standard deviation of each channel's gain error"),
+    Option("offset", "any", "S[,S...]", "the standard deviation of each channel's offset"),
 )
 
 _FIT = (
@@ -86,8 +104,9 @@ _MONTE_CARLO = (
     _switch("eigenvalues", "follow each realization's eigenvalues (default on)"),
     _switch("eigenvectors", "follow its eigenvectors too (default off)"),
 )
+_DEVICE = Option("device", "text", "KIND", "auto (default), cpu or gpu")
 _MACHINE = (
-    Option("device", "text", "KIND", "auto (default), cpu or gpu"),
+    _DEVICE,
     Option("dtype", "text", "TYPE", "float64 (default), or float32 for the work of each realization"),
     Option("eigensolver", "text", "S", "auto (default), jax or lapack"),
     Option("memory", "number", "SIZE", "the memory budget, such as 2GB (default: half of the device's)"),
@@ -130,6 +149,7 @@ OUTPUT = _JUDGED
 class Command(NamedTuple):
     help: str
     groups: dict[str, tuple[Option, ...]]
+    argument: tuple[str, str] | None = ("SOURCE", "a data file, a TOML study, or one of: {studies}")
 
     @property
     def options(self) -> dict[str, Option]:
@@ -149,17 +169,26 @@ COMMANDS = {
     "sweep": Command("validate over a range of noise levels", {"levels": _LEVELS, **_RUN}),
     "modes": Command(
         "find frequency and damping, with intervals, in one noisy record",
-        {"fit": (_SIGMA, _MIN_DAMPING, _LEVEL, *_MODAL), "reading": READING, "output": _WRITING},
+        {
+            "fit": (_SIGMA, _MODEL, _BAND, _MIN_DAMPING, _LEVEL, *_MODAL, *_RESAMPLING),
+            "reading": READING,
+            "output": _WRITING,
+        },
     ),
     "budget": Command(
         "find the sensor accuracy that a wanted interval needs",
         {
             "target": _TARGET,
-            "fit": (_SIGMA, *_MODAL, _DICTIONARY, _NOISE),
+            "fit": (_SIGMA, *_SENSORS, _MODEL, *_MODAL, _DICTIONARY, _NOISE),
             "reading": READING,
             "output": _JUDGED,
         },
     ),
     "inspect": Command("show how a file is understood", {"reading": READING}),
-    "report": Command("redraw the report of a saved run", {"output": (_FIGURES,)}),
+    "report": Command(
+        "redraw the report of a saved run", {"output": (_FIGURES,)}, ("DIR", "the folder of a finished run")
+    ),
+    "check": Command(
+        "compare this machine's device with the CPU, and time it", {"machine": (_DEVICE,)}, None
+    ),
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.table import counted
 from .base import Result, Table
-from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate, Published
+from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate, Inputs, Published, Sources
 
 
 def element_name(features: tuple[str, ...], row: int, column: int) -> str:
@@ -45,6 +45,11 @@ class Comparison(Result):
         eigenvalues: None if they were switched off.
         eigenvectors: None unless they were asked for.
         basis: Features × rank: the directions in which a truncated K is written. Otherwise None.
+        inputs: The input matrix, or None without control inputs.
+        sources: `analytic.variance` by source, or None where it was not split.
+        shapes: The modes of a truncated fit in the record's own channels, in the order of `eigenvalues`:
+            a complex `mean` and the theory's E|v − mean|² as `variance`. Each is rank × channels, or
+            rank × height × width for a record of that shape. Otherwise None.
     """
 
     features: tuple[str, ...]
@@ -57,6 +62,9 @@ class Comparison(Result):
     eigenvalues: Eigenvalues | None
     eigenvectors: Eigenvectors | None
     basis: np.ndarray | None
+    inputs: Inputs | None = None
+    sources: Sources | None = None
+    shapes: Estimate | None = None
 
     def _title(self) -> str:
         settings, record = self.settings, self.record

@@ -52,6 +52,40 @@ class Published(Estimate):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Inputs:
+    """The input matrix of a fit with control inputs, y ≈ xK + uB.
+
+    Attributes:
+        names: The name of each row of B.
+        operator: B, inputs × p: `B[i, j]` carries input i to feature j a step later.
+        empirical: Its moments by the Monte Carlo.
+        analytic: Its moments by the theory.
+    """
+
+    names: tuple[str, ...]
+    operator: np.ndarray
+    empirical: Empirical
+    analytic: Estimate
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sources:
+    """The analytic variance of each element of K, in parts that sum to it.
+
+    Attributes:
+        noise: From the random noise, were it Gaussian.
+        tails: What a law other than the Gaussian adds. It may be negative.
+        gain: From the gain errors.
+        offset: From the offsets.
+    """
+
+    noise: np.ndarray
+    tails: np.ndarray
+    gain: np.ndarray
+    offset: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class EigenvalueEstimate:
     """The law of each eigenvalue.
 
