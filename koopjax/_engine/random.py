@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ..linalg._lanes import stored
+from .._batched import stored
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]

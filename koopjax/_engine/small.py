@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linalg._lanes import copied, stored
+from .._batched import copied, stored
 
 _MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
 
@@ -63,5 +63,5 @@ def solve_lanes(equations: Equations) -> Array:
 
 
 def solve_batch(equations: Equations, platform: str) -> Array:
-    """Batch first. On a CPU LAPACK gets one matrix a call, for the reason in `linalg._lapack`."""
+    """Batch first. On a CPU LAPACK gets one matrix a call, for the reason in `_batched.lapack`."""
     return lax.map(_solve_one, equations) if platform == "cpu" else jax.vmap(_solve_one)(equations)

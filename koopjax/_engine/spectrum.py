@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._batched import eigenpairs, eigenvalues
 from .._model.basis import Frame
 from .._theory.spectral import EigenvalueLaw, Reference, frequency_and_damping
-from ..linalg._select import eigenpairs, eigenvalues
 
 STATISTICS = ("real", "imaginary", "product", "frequency", "damping", "ordered", "ambiguous")
 """The rows of `Matched.statistics`. All but the last are deviations from the values of K̄."""

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batched import Eigenpairs, decompose, eigenpairs, eigenvalues, needs_balance
 from .._errors import InputError
-from ._qr import decompose, needs_balance
-from ._select import Eigenpairs, eigenpairs, eigenvalues
 
 
 def eigvals(matrices: Any) -> Any:

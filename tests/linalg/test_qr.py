@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from koopjax.linalg import _schur, eig, eigvals
+from koopjax._batched import schur
+from koopjax.linalg import eig, eigvals
 
 WELL_CONDITIONED = ["random", "symmetric", "skew", "orthogonal", "repeated", "permutation", "cycle"]
 WELL_CONDITIONED += ["coupled swaps", "zero", "near identity", "huge", "tiny"]
@@ -109,7 +110,7 @@ def test_neighbours_in_the_batch_change_nothing(families, x64):
 
 
 def test_running_out_of_sweeps_is_reported(monkeypatch):
-    monkeypatch.setattr(_schur, "_SWEEPS_PER_ROW", 0)
+    monkeypatch.setattr(schur, "_SWEEPS_PER_ROW", 0)
     # No other test has order 11, so no graph with the usual limit is cached, and none is spoilt.
     values = eigvals(np.stack([np.roll(np.eye(11), 1, axis=0), np.diag(np.arange(11.0))]))
     assert np.isnan(values[0]).all()

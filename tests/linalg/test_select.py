@@ -8,8 +8,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from koopjax import InputError
-from koopjax.linalg import _aberth, _lapack, eig, eigvals
-from koopjax.linalg._select import SOLVERS, eigenpairs, eigenvalues, faster_solver
+from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver
+from koopjax.linalg import aberth, eig, eigvals, lapack
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -18,14 +18,14 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
     p, count, families, realizations, measure, monkeypatch
 ):
-    calls, lapack = [], _lapack.eigenvalues
+    calls, lapack = [], lapack.eigenvalues
 
     def counted(matrices):
         jax.debug.callback(lambda: calls.append(1))
         return lapack(matrices)
 
-    monkeypatch.setattr(_lapack, "eigenvalues", counted)
-    compiled = jax.jit(lambda a: _aberth.eigenvalues(a))
+    monkeypatch.setattr(lapack, "eigenvalues", counted)
+    compiled = jax.jit(lambda a: aberth.eigenvalues(a))
 
     def solve(a):
         calls.clear()

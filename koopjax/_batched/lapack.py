@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._lanes import NAN
+from .lanes import NAN
 
 
 def eigenvalues(matrices: jax.Array) -> jax.Array:

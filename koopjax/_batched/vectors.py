@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._lanes import divided, nonzero, pick, scaled, size, squared, sums
-from ._schur import Schur, bands, block_values
+from .lanes import divided, nonzero, pick, scaled, size, squared, sums
+from .schur import Schur, bands, block_values
 
 
 def spectrum(form: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._hessenberg import hessenberg
-from ._lanes import nonzero, sums
+from .hessenberg import hessenberg
+from .lanes import nonzero, sums
 
 _SWEEPS_PER_ROW = 30
 _ODD_SHIFT_EVERY = 10

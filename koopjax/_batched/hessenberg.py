@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._lanes import copied, pick, stored, sums
+from .lanes import copied, pick, stored, sums
 
 _LONGEST_UNROLLED = 64
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import _lapack
-from ._hessenberg import hessenberg
-from ._lanes import copied, divided, in_groups, pick, scaled, size, squared, stored, sums
+from . import lapack
+from .hessenberg import hessenberg
+from .lanes import copied, divided, in_groups, pick, scaled, size, squared, stored, sums
 
 _MAX_STEPS = 40
 # Convergence is cubic: after a step of a thousandth of the gap, what is left suits the check.
@@ -30,7 +30,7 @@ _COLUMNS_PER_BLOCK = 8
 
 def eigenvalues(matrices: jax.Array) -> jax.Array:
     """Float64 (batch, p, p) with p ≥ 2, to (batch, p) in no fixed order. NaN on failure."""
-    nodes, start = _guesses(_lapack.eigenvalues(matrices[0]))
+    nodes, start = _guesses(lapack.eigenvalues(matrices[0]))
     most = 16 * max(1, min(16, 1152 // len(nodes) ** 2))
     return in_groups(lambda group: _repaired(group, *_roots(group, nodes, start)), matrices, most)
 
@@ -159,7 +159,7 @@ def _repaired(matrices: jax.Array, values: jax.Array, good: jax.Array) -> jax.Ar
     def step(state: tuple) -> tuple:
         values, good = state
         k = jnp.argmin(good)
-        return values.at[k].set(_lapack.eigenvalues(matrices[k])), good.at[k].set(True)
+        return values.at[k].set(lapack.eigenvalues(matrices[k])), good.at[k].set(True)
 
     return lax.while_loop(lambda state: ~state[1].all(), step, (values, good))[0]
 

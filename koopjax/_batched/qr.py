@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._balance import block_order, scaling, unit
-from ._lanes import NAN, in_groups, scaled
-from ._schur import Schur, schur
-from ._vectors import eigenvectors, least_singular, normalized, product, residuals, spectrum, triangular
+from .balance import block_order, scaling, unit
+from .lanes import NAN, in_groups, scaled
+from .schur import Schur, schur
+from .vectors import eigenvectors, least_singular, normalized, product, residuals, spectrum, triangular
 
 # In units of p·eps·‖A‖. With the error of the Schur form it stays under the promised 100.
 _TOLERANCE = 40

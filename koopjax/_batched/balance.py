@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._lanes import sums
+from .lanes import sums
 
 
 def unit(a: jax.Array) -> jax.Array:

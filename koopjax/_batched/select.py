@@ -1,0 +1,84 @@
+"""The solvers by name, for use inside a traced graph.
+
+- "jax": the QR algorithm in plain JAX. It stays on any device.
+- "lapack": one call of LAPACK for each matrix.
+- "aberth": for a CPU, and float64 matrices that resemble each other. It finds their eigenvalues several
+  times faster than LAPACK, which it calls for a few of them, for eigenvectors and in float32.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._errors import check_choice
+from . import aberth, lapack
+from .qr import decompose
+
+SOLVERS = ("jax", "lapack", "aberth")
+
+# Where each beats LAPACK on a CPU, by bench/eigen.py.
+_ABERTH_ORDERS = range(2, 97)
+_QR_ORDERS_WITH_VECTORS = range(1, 7)
+
+
+class Eigenpairs(NamedTuple):
+    """`vectors[..., :, j]` belongs to `values[..., j]`. Both are NaN where `converged` is False."""
+
+    values: Any
+    vectors: Any
+    converged: Any
+
+
+def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
+    """The solver that is fastest on large batches of order p, once it is compiled."""
+    if platform != "cpu":
+        return "jax"
+    if vectors:
+        return "jax" if p in _QR_ORDERS_WITH_VECTORS else "lapack"
+    return "aberth" if p in _ABERTH_ORDERS else "lapack"
+
+
+def eigenvalues(matrices: jax.Array, solver: str) -> jax.Array:
+    """(batch, p, p) to complex (batch, p), in no fixed order. A matrix that failed gives a row of NaN."""
+    return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS))
+
+
+def eigenpairs(matrices: jax.Array, solver: str) -> Eigenpairs:
+    """The eigenvalues and unit right eigenvectors of (batch, p, p)."""
+    values, vectors = _eigenpairs(matrices, check_choice("solver", solver, SOLVERS))
+    return Eigenpairs(values, vectors, ~jnp.isnan(values[:, 0]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _eigenvalues(matrices: jax.Array, solver: str) -> jax.Array:
+    if solver == "jax":
+        return decompose(matrices, vectors=False)[0]
+    if solver == "aberth" and matrices.dtype == jnp.float64 and min(matrices.shape) > 1:
+        return aberth.eigenvalues(matrices)
+    return lapack.eigenvalues(matrices)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _eigenpairs(matrices: jax.Array, solver: str) -> tuple[jax.Array, jax.Array]:
+    return decompose(matrices, vectors=True) if solver == "jax" else lapack.eigenpairs(matrices)
+
+
+# Left to itself, JAX would differentiate the iterations, and that is not the derivative of their limit.
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(solver: str, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    values, vectors = _eigenpairs(primals[0], solver)
+    change = tangents[0].astype(vectors.dtype)
+    return values, jnp.einsum(
+        "bij,bjk,bki->bi", jnp.linalg.inv(vectors), change, vectors, precision="highest"
+    )
+
+
+@_eigenpairs.defjvp
+def _eigenpairs_jvp(solver: str, primals: tuple, tangents: tuple) -> tuple:
+    raise NotImplementedError(
+        "Eigenvectors have no derivative here. Use eigvals, which has a first derivative."
+    )
