@@ -5,6 +5,7 @@ fuses into the arithmetic that uses it, at a fraction of the cost of `jax.random
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._batched import stored
+
+Variate = Callable[[Array], Array]
+"""Turns each 64 random bits into a draw of mean 0 and variance 1."""
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]

@@ -61,7 +61,7 @@ def prepare(model: Model, expansion: Expansion, data: Snapshots, lanes: bool) ->
     return Direct(blocks, expansion.into_x.T, expansion.through.T, root, variance, expansion.padding)
 
 
-def realize(model: Model, plan: Direct, key: Array) -> Equations:
+def realize(model: Model, plan: Direct, variate: random.Variate, key: Array) -> Equations:
     """One realization. A vector of keys gives one for each, along a last axis."""
     (count, _, size), n, dtype = plan.blocks.paired.shape, len(plan.root), plan.root.dtype
     lanes = (1,) * key.ndim
@@ -70,7 +70,7 @@ def realize(model: Model, plan: Direct, key: Array) -> Equations:
 
     def draw(stream: int, start: Array, rows: int) -> Array:
         counters = start + lax.iota(jnp.uint64, rows).reshape(1, rows, *lanes)
-        normals = random.to_normal(random.bits(keys[stream], counters)).astype(dtype)
+        normals = variate(random.bits(keys[stream], counters)).astype(dtype)
         return plan.root * normals if plan.root.shape[1] == 1 else product(plan.root, normals)
 
     def add_trend(total: Array, step: tuple[Array, Block]) -> tuple[Array, None]:
