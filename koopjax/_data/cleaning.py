@@ -7,11 +7,13 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import listing
-from . import angles, kinds, screening, timeline
+from . import kinds
+from .channels import angles, screening
 from .options import Window, choose_channels, matching
 from .record import Record, Switches
-from .stamps import find_stamps
 from .table import Column, Log, Table
+from .timing import timeline
+from .timing.stamps import find_stamps
 
 
 def _name_apart(columns: list[Column], log: Log) -> None:

@@ -18,7 +18,7 @@ from .inputs import with_inputs
 from .options import choose_channels, parse_dt, parse_window, rows_within
 from .record import Record
 from .table import Log, Table
-from .timeunits import UNITS
+from .timing.units import UNITS
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 

@@ -10,8 +10,9 @@ from typing import IO
 
 from ..._errors import InputError
 from ..table import Log, Table, check_size
-from . import containers, delimited, frames, relay, workbook
-from .decoding import check_text
+from . import containers, frames, relay, workbook
+from .text import delimited
+from .text.decoding import check_text
 from .variables import assemble
 
 _HEAD = 2**20

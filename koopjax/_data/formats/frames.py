@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._errors import InputError
 from .. import kinds
-from ..dates import holds_stamps
 from ..table import Column, Log, Table, check_size
-from .cells import Decimal, find_decimal, typed
-from .headers import headings, text_of
+from ..timing.dates import holds_stamps
+from .text.cells import Decimal, find_decimal, typed
+from .text.headers import headings, text_of
 
 
 def _data(series: Any, name: str, decimal: Decimal, log: Log) -> np.ndarray:

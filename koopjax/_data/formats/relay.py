@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..table import Column, Log, Table, check_size
-from .decoding import to_utf8
+from .text.decoding import to_utf8
 
 _SECTION = re.compile(rb"--- *file type: *([a-z]+)[^\r\n]*---[ \r]*\n", re.IGNORECASE)
 _SAMPLE_BYTES = {"BINARY": 2, "BINARY32": 4, "FLOAT32": 4}

@@ -9,9 +9,9 @@ from ..._text import listing
 from .. import kinds
 from ..options import choose_channels
 from ..table import Column, Log, Table
-from .cells import kind_of
 from .containers import Variables
-from .headers import Heading, headings
+from .text.cells import kind_of
+from .text.headers import Heading, headings
 
 _OBVIOUS = 10  # times the size of the next array
 

@@ -6,9 +6,9 @@ from typing import IO, Any
 from ..._errors import InputError, suggest
 from ..._text import listing
 from ..table import Log, Table
-from .cells import is_value
-from .rows import from_cells
-from .sideways import upright
+from .text.cells import is_value
+from .text.rows import from_cells
+from .text.sideways import upright
 
 
 def _cell(value: Any) -> Any:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._text import listing
-from . import kinds
-from .table import Column, Log, counted
+from ..._text import listing
+from .. import kinds
+from ..table import Column, Log, counted
 
 _FILLERS = (-999999.0, -99999.0, -32768.0, -9999.9, -9999.0, -999.9, -999.0, 9999.0, 99999.0, 999999.0)
 _PROBE = 2000  # rows that settle most questions, so that long records are not scanned for each

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import listing
-from . import dates, kinds
+from ..._errors import InputError
+from ..._text import listing
+from .. import kinds
+from ..options import matching
+from ..table import Column, Log, Table
+from . import dates
 from .grid import fit_grid, typical_step
-from .options import matching
-from .table import Column, Log, Table
-from .timeunits import is_epoch, seconds_per_unit
+from .units import is_epoch, seconds_per_unit
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _FRACTION = re.compile(r"ms|msec|millis|(milli|micro|nano)seconds?|us|usec|ns|nsec|frac(sec|tion)?")

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from . import kinds
+from ..._errors import InputError
+from .. import kinds
+from ..channels.screening import counter_step
+from ..options import Window, rows_within
+from ..table import Column, Log, Table, counted
 from .grid import Grid, fit_grid, typical_step
-from .options import Window, rows_within
-from .screening import counter_step
-from .table import Column, Log, Table, counted
 
 _NO_TIME = "give --time none with --dt to take the rows as evenly spaced"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..table import Column, Log, Table, counted
+from ...table import Column, Log, Table, counted
 from .cells import Decimal, find_decimal, is_value, kind_of, typed, without_unit
 from .headers import SAMPLE_ROWS, Rows, data_start, header_rows, headings, is_blank, is_comment
 

@@ -3,7 +3,7 @@
 from itertools import pairwise, zip_longest
 from typing import Any
 
-from ..table import Log
+from ...table import Log
 from .cells import is_value, kind_of
 from .headers import Rows, is_blank, is_comment, text_of
 

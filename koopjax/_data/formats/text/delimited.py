@@ -8,8 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..table import Log, Table, counted
+from ...._errors import InputError
+from ...table import Log, Table, counted
 from . import cells, headers
 from .decoding import read_utf8
 from .even import has_stray_rows, parse_even

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
-from .. import kinds
-from ..table import Log, counted
+from ...._errors import InputError
+from ... import kinds
+from ...table import Log, counted
 from .cells import is_value, kind_of
 
 Rows = Sequence[Sequence[Any]]

@@ -7,8 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from ..._errors import InputError
-from ..table import Log
+from ...._errors import InputError
+from ...table import Log
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import listing
-from . import kinds
-from .table import Column, Log
+from ..._errors import InputError
+from ..._text import listing
+from .. import kinds
+from ..table import Column, Log
 
 _TURN = {"deg": 360.0, "rad": 2 * math.pi}
 

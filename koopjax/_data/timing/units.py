@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from . import kinds
+from .. import kinds
+from ..table import Column, Log
 from .grid import fit_grid, typical_step
-from .table import Column, Log
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "day": 86400.0}
 _WORDS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
-from .. import kinds
-from ..table import Log, counted
+from ...._errors import InputError
+from ... import kinds
+from ...table import Log, counted
 
 MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "<na>", "nat", "null", "none", "nil", "\\n", "missing"}

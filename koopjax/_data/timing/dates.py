@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .formats.cells import kind_of, respelled
-from .table import Column, Log
+from ..formats.text.cells import kind_of, respelled
+from ..table import Column, Log
 
 DAY = 86400.0
 _CLOCK = re.compile(

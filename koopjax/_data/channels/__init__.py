@@ -1,0 +1,1 @@
+"""Which columns are measurements, which of their values are real, and phase angles."""
