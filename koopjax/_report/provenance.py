@@ -8,11 +8,9 @@ import numpy as np
 
 from .._results.base import Result
 from .._results.comparison import Comparison
-from .._results.modes import Modes
-from .._results.sweep import Sweep
 from .._results.validation import Validation
 from .figures.record import deviations
-from .tables import Table, numbers
+from .parts import Page, Table, numbers
 
 _LONGEST_SETTING = 600
 _MOST_SEGMENTS = 50
@@ -41,7 +39,7 @@ def _pairs(heading: str, entries: dict[str, str]) -> Table:
     return Table(heading, "", {"name": list(entries), "value": list(entries.values())})
 
 
-def _reading(result: Result) -> list[Table]:
+def _reading(result: Result, page: Page) -> list[Table]:
     record = result.record
     unit = "samples" if record.dt is None else "s"
     facts = {
@@ -56,8 +54,7 @@ def _reading(result: Result) -> list[Table]:
         channels["unit"] = record.units
     if (sigma := deviations(result)) is not None:
         channels["sigma"] = numbers(sigma)
-    if isinstance(result, Modes):
-        channels["residual ÷ sigma"] = numbers(result.misfit)
+    channels |= {name: numbers(values) for name, values in page.channels(result).items()}
     correlated = isinstance(result, Validation) and result.sigma.ndim == 2
     note = (
         "The noise is correlated between channels; these are the roots of its diagonal." if correlated else ""
@@ -81,21 +78,8 @@ def _reading(result: Result) -> list[Table]:
     return found
 
 
-def _run(result: Result) -> dict[str, str]:
-    facts = {}
-    if isinstance(result, Validation | Sweep):
-        samplers = result.sampler if isinstance(result, Sweep) else [result.sampler]
-        counts = sorted({np.min(result.samples), np.max(result.samples)})
-        facts["realizations"] = " to ".join(f"{count:,}" for count in counts)
-        facts["not finite"] = f"{np.sum(result.failed):,}"
-        facts |= {"sampler": " and ".join(sorted(set(samplers))), "analytic theory": result.theory}
-    if isinstance(result, Validation) and result.eigensolver:
-        facts["eigensolver"] = result.eigensolver
-    if isinstance(result, Modes):
-        facts |= {"delays": str(result.delays), "rank": str(result.rank)}
-    return facts | {"device": result.device, **result.versions, "SHA-256 of the record": result.input_hash}
-
-
-def provenance(result: Result) -> list[Table]:
+def provenance(result: Result, page: Page) -> list[Table]:
     settings = {name: _setting(value) for name, value in result.settings.items()}
-    return [*_reading(result), _pairs("Settings", settings), _pairs("Run", _run(result))]
+    run = page.run(result) | {"device": result.device, **result.versions}
+    run["SHA-256 of the record"] = result.input_hash
+    return [*_reading(result, page), _pairs("Settings", settings), _pairs("Run", run)]

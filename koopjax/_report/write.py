@@ -16,22 +16,17 @@ from .._results.base import Result
 from .._results.files import Content, remove_files, write_files
 from .._text import printable
 from .figures.needs import NothingToDraw, expect
-from .findings import TONES, findings
-from .gallery import NAMES, gallery
+from .pages import budget, modes, sweep, validation
+from .parts import TONES
 from .provenance import provenance, subtitle
-from .tables import tables
 
 FORMATS = ("png", "pdf", "svg")
+_PAGES = {"validate": validation.PAGE, "sweep": sweep.PAGE, "modes": modes.PAGE, "budget": budget.PAGE}
+NAMES = {entry.name for page in _PAGES.values() for entry in page.gallery}
 FILES = {"report.html", *(f"figures/{name}.{kind}" for name in NAMES for kind in FORMATS)}
 _DPI = 200
 # Without dates, a redrawn figure differs only if its content does.
 _METADATA: dict[str, Any] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_HEADINGS = {
-    "validate": "How far to trust the Koopman operator",
-    "sweep": "The Koopman operator as noise grows",
-    "modes": "Oscillation modes",
-    "budget": "Sensor budget",
-}
 
 
 def _render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
@@ -54,17 +49,17 @@ def _page(result: Result, pictures: list[dict[str, Any]], missing: dict[str, lis
     )
     environment.filters["text"] = printable
     template = environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
-    record = result.record
+    record, page = result.record, _PAGES[result.kind]
     return template.render(
-        heading=_HEADINGS[result.kind],
+        heading=page.heading,
         subtitle=subtitle(result),
-        findings=findings(result),
+        findings=page.findings(result),
         warnings=list(dict.fromkeys((*record.warnings, *result.warnings))),
         notes=list(dict.fromkeys((*record.notes, *result.notes))),
         pictures=pictures,
         missing=missing,
-        tables=tables(result),
-        provenance=provenance(result),
+        tables=page.tables(result),
+        provenance=provenance(result, page),
         tones=TONES,
     ).encode()
 
@@ -80,7 +75,9 @@ def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequen
     formats = list(dict.fromkeys(["png", *(check_choice("figure format", kind, FORMATS) for kind in asked)]))
     contents: dict[str, Content] = {}
     pictures, missing = [], dict[str, list[str]]()
-    for entry in gallery(result):
+    for entry in _PAGES[result.kind].gallery:
+        if not entry.applies(result):
+            continue
         try:
             figure = entry.draw(result)
         except NothingToDraw as reason:

@@ -11,7 +11,7 @@ import koopjax
 from koopjax import plots
 from koopjax._report.figures.names import labels
 from koopjax._report.figures.record import trace
-from koopjax._report.tables import tables
+from koopjax._report.pages.validation_tables import tables
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,17 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from matplotlib.patches import Ellipse
 from numpy.testing import assert_allclose, assert_array_equal
+from pages import line
 
 from koopjax import InputError, plots
 from koopjax._report.figures.style import ellipse
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def line(axes, label):
-    return next(line for line in axes.lines if line.get_label() == label).get_data()
 
 
 def test_agreement_has_a_point_for_each_element(validation):
@@ -101,32 +97,6 @@ def test_a_sweep_follows_the_oscillating_mode(swept):
     at = [1, 2, 0], law.mean.imag.argmax(axis=1)[[1, 2, 0]]
     assert_array_equal(line(frequency, "analytic, ±2 sd")[1], law.frequency[at])
     assert_allclose(line(damping, "analytic, ±2 sd")[1], 100 * law.damping[at])
-
-
-def test_damping_shows_each_mode_and_its_ellipse(found):
-    whole = plots.damping(found).axes[0]
-    assert_allclose(line(whole, "mode"), [found.frequency, 100 * found.damping])
-    assert line(whole, "least damping, 3%")[1][0] == pytest.approx(3)
-    for patch, covariance in zip(whole.findobj(Ellipse), found.covariance, strict=True):
-        area = 4 * 5.9915 * 100 * np.sqrt(np.linalg.det(covariance))
-        assert patch.width * patch.height == pytest.approx(area, rel=1e-3)
-
-
-def test_shapes_and_the_fit(found):
-    _, size, phase = plots.shapes(found, [0]).axes
-    assert [label.get_text() for label in size.get_yticklabels()] == ["_x", "$a_$"]
-    assert_allclose(size.lines[0].get_xdata(), np.abs(found.shape[0]))
-    assert_allclose(phase.lines[0].get_xdata(), np.angle(found.shape[0], deg=True))
-    left, right = plots.record(found, "$a_$").axes
-    assert_array_equal(line(left, "fitted modes")[1], found.fitted[:, 1])
-    assert_array_equal(line(right, "residual")[1], (found.record.values - found.fitted)[:, 1])
-
-
-def test_budget_shows_shares_and_factors(plan):
-    _, share, factor = plots.budget(plan).axes
-    order = [plan.record.channels.index(label.get_text()) for label in share.get_yticklabels()]
-    assert_allclose([bar.get_width() for bar in share.patches], 100 * plan.share[order])
-    assert_allclose(line(factor, "cheapest plan")[0], (plan.sigma / plan.present_sigma)[order])
 
 
 def test_refusals_give_the_remedy(validation, swept, found):

@@ -1,41 +1,20 @@
 """The page, and the files beside it."""
 
 import base64
-import re
 import subprocess
 import sys
 from dataclasses import replace
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
+from pages import Page, figures
 
 import koopjax
 from koopjax import InputError, plots
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-class Page(HTMLParser):
-    def __init__(self, folder):
-        super().__init__()
-        self.tags, self.links, self.parts = set(), [], []
-        self.source = (folder / "report.html").read_text("utf-8")
-        self.feed(self.source)
-        self.text = "\n".join(self.parts)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.parts += [data.strip()] if data.strip() else []
-
-
-def figures(folder):
-    return {path.name for path in (folder / "figures").iterdir()}
 
 
 @pytest.fixture(scope="module")
@@ -99,19 +78,6 @@ def test_a_sweep_says_where_each_theory_holds(swept, tmp_path):
     plots.report(swept, tmp_path)
     assert figures(tmp_path) == {"sweep.png", "sweep_modes.png", "record.png"}
     assert set(swept._ranges()) <= set(Page(tmp_path).parts)
-
-
-def test_modes_say_what_their_intervals_cover(found, tmp_path):
-    plots.report(found, tmp_path)
-    text = Page(tmp_path).text
-    frequency, damping = re.findall(r"leading mode is at (\S+) ± \S+ Hz, with damping (\S+) ±", text)[0]
-    assert (float(frequency), float(damping)) == pytest.approx((0.5, 4.77), rel=0.01)
-    assert "Its damping is above 3%." in text
-    assert "cover sensor noise alone" in text and "Read with care." in text
-
-    plots.report(replace(found, frequency=np.zeros(0)), tmp_path)
-    assert "No oscillation stands out" in Page(tmp_path).text
-    assert figures(tmp_path) == {"record.png"}
 
 
 def test_formats_redrawing_and_stale_figures(plan, tmp_path):

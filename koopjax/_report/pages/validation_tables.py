@@ -1,33 +1,17 @@
-"""The tables of a report's numbers, as text."""
+"""The tables in the report of `validate`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from .._results.base import Result
-from .._results.budget import Budget
-from .._results.comparison import element_name, ratio
-from .._results.estimates import Eigenvalues
-from .._results.modes import _MEANINGS, Modes, _with_error
-from .._results.sweep import Sweep
-from .._results.validation import Validation
-from .figures.budget import channel_order
-from .figures.densities import theories, worst_first
-from .figures.needs import varies
-from .figures.style import brief
+from ..._results.comparison import element_name, ratio
+from ..._results.estimates import Eigenvalues
+from ..._results.validation import Validation
+from ..figures.densities import theories, worst_first
+from ..figures.needs import varies
+from ..parts import Table, numbers
 
 _MOST_ELEMENTS = 64
-
-
-class Table(NamedTuple):
-    heading: str
-    note: str
-    columns: dict[str, Sequence[str]]
-
-
-def numbers(values: np.ndarray | Sequence[float], digits: int = 3) -> list[str]:
-    return [brief(value, digits).replace("nan", "–") for value in np.ravel(values)]
 
 
 def _resolved(values: np.ndarray, spread: np.ndarray) -> list[str]:
@@ -108,64 +92,9 @@ def _laws(result: Validation) -> Table:
         "Distance is the largest gap between two distribution functions, from 0 to 1. For orthogonality it "
         "is the mean |cosine| between eigenvectors."
     )
-    return Table("The published spectral laws", note, columns)
+    return Table("The published spectral laws", note, columns, ("verdict",))
 
 
-def _levels(result: Sweep) -> Table:
-    columns: dict[str, Sequence[str]] = {
-        name: [f"{rows:,}" for rows in values.flat] if name == "rows" else numbers(values)
-        for name, values in result._leading().items()
-    }
-    for name in filter(result.verdicts.__contains__, ("analytic", "published", "eigenvalues")):
-        columns[name] = [verdict.outcome for verdict in result.verdicts[name]]
-        columns[f"{name} ratio"] = [verdict.ratios for verdict in result.verdicts[name]]
-    columns["bias (sd)"] = numbers(np.abs(result.empirical.bias * varies(result)).max(axis=(-2, -1)))
-    note = (
-        "Ratios are of a theory's variances to the Monte Carlo's. The bias is the largest over the elements."
-    )
-    return Table("Levels", note, columns)
-
-
-def _modes(result: Modes) -> Table:
-    rows = [result._row(k) for k in range(len(result.frequency))]
-    headings = ("mode", "frequency (Hz)", "damping (%)", "energy (%)", "largest in", "flags")
-    columns: dict[str, Sequence[str]] = dict(zip(headings, zip(*rows, strict=True), strict=True))
-    columns["amplitude there"] = [
-        f"{_with_error(result.amplitude[k, c], result.amplitude_interval[k, c])} {result.record.units[c]}"
-        for k, c in enumerate(result.amplitude.argmax(axis=1))
-    ]
-
-    if result.min_damping is not None:
-        columns[f"against {100 * result.min_damping:g}%"] = result.verdicts
-    columns["flags"] = columns.pop("flags")
-    used = {flag for flags in result.flags for flag in flags}
-    meanings = "".join(f" “{flag}”: {text}." for flag, text in _MEANINGS.items() if flag in used)
-    return Table("Modes", f"Most important first, with {100 * result.level:g}% intervals.{meanings}", columns)
-
-
-def _plan(result: Budget) -> Table:
-    order = channel_order(result)
-    values = {
-        "share of variance (%)": 100 * result.share,
-        "sigma today": result.present_sigma,
-        "sigma needed": result.sigma,
-        "factor": result.sigma / result.present_sigma,
-        "cost": result.costs,
-        "least allowed": result.min_sigma,
-        "most allowed": result.max_sigma,
-    }
-    columns: dict[str, Sequence[str]] = {"channel": [result.record.channels[c] for c in order]}
-    columns |= {name: numbers(column[order]) for name, column in values.items()}
-    return Table("Sensors", "Sigmas are in each channel's own unit.", columns)
-
-
-def tables(result: Result) -> list[Table]:
-    if isinstance(result, Validation):
-        spectrum = [] if result.eigenvalues is None else [_eigenvalues(result, result.eigenvalues)]
-        return [_elements(result), *spectrum, *([_laws(result)] if result.law_verdicts else [])]
-    if isinstance(result, Sweep):
-        return [_levels(result)]
-    if isinstance(result, Modes):
-        return [_modes(result)] if len(result.frequency) else []
-    assert isinstance(result, Budget)
-    return [_plan(result)]
+def tables(result: Validation) -> list[Table]:
+    spectrum = [] if result.eigenvalues is None else [_eigenvalues(result, result.eigenvalues)]
+    return [_elements(result), *spectrum, *([_laws(result)] if result.law_verdicts else [])]
