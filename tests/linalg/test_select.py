@@ -18,11 +18,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
     p, count, families, realizations, measure, monkeypatch
 ):
-    calls, lapack = [], lapack.eigenvalues
+    calls, by_lapack = [], lapack.eigenvalues
 
     def counted(matrices):
         jax.debug.callback(lambda: calls.append(1))
-        return lapack(matrices)
+        return by_lapack(matrices)
 
     monkeypatch.setattr(lapack, "eigenvalues", counted)
     compiled = jax.jit(lambda a: aberth.eigenvalues(a))
@@ -45,7 +45,7 @@ def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
     mixed = np.random.default_rng(0).permutation(np.concatenate(list(hard.values())))[:count]
     for name, a in (hard | {"mixed": mixed}).items():
         values = solve(a)
-        own = (values != np.asarray(lapack(a))).any(axis=1)
+        own = (values != np.asarray(by_lapack(a))).any(axis=1)
         if own.any():
             assert measure.backward(a[own][: 200 // p], values[own][: 200 // p]) <= 100, name
     assert measure.distance(solve(hard["badly scaled"]), np.linalg.eigvals(hard["random"])) < 1e-10
