@@ -8,8 +8,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from koopjax import InputError
-from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver
-from koopjax.linalg import aberth, eig, eigvals, lapack
+from koopjax._batched import SOLVERS, aberth, eigenpairs, eigenvalues, faster_solver, lapack
+from koopjax.linalg import eig, eigvals
 
 pytestmark = pytest.mark.usefixtures("x64")
 
