@@ -1,0 +1,1 @@
+"""Noise measured in the record itself. `from_record` chooses among these."""
