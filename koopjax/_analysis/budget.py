@@ -10,9 +10,9 @@ from .._data.coerce import as_record
 from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, check_choice, check_whole, refusing_unknown_options
-from .._oscillations.allocate import Box, Problem
-from .._oscillations.identify import deviations
-from .._oscillations.targets import QUANTITIES, ModeTarget
+from .._oscillations.planning.allocate import Box, Problem
+from .._oscillations.planning.targets import QUANTITIES, ModeTarget
+from .._oscillations.ringdown.identify import deviations
 from .._results.base import origin
 from .._results.budget import Budget
 from .._runner.threads import single_threaded_blas

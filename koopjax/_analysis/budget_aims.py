@@ -9,9 +9,9 @@ from scipy import special
 from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, check_whole
-from .._oscillations.fit import inverse
-from .._oscillations.identify import Model, deviations, identify
-from .._oscillations.targets import ModeTarget, OperatorTarget
+from .._oscillations.planning.targets import ModeTarget, OperatorTarget
+from .._oscillations.ringdown.fit import inverse
+from .._oscillations.ringdown.identify import Ringdown, deviations, identify
 from .._text import listing
 from .modes import fit_record, report
 
@@ -65,15 +65,15 @@ def aim_at_mode(record: Record, settings: dict[str, Any]) -> Aim:
     )
 
 
-def _half_width(record: Record, model: Model, pole: complex, settings: dict[str, Any]) -> float:
+def _half_width(record: Record, model: Ringdown, pole: complex, settings: dict[str, Any]) -> float:
     target = ModeTarget(record, model, pole, settings["target"], model.whitening.scale, None)
     variance = target.gradient @ inverse(model.fit.information()) @ target.gradient
     return float(special.ndtri((1 + settings["level"]) / 2) * np.sqrt(variance))
 
 
 def _as_seen_by_looser_sensors(
-    record: Record, model: Model, pole: complex, settings: dict[str, Any]
-) -> Model:
+    record: Record, model: Ringdown, pole: complex, settings: dict[str, Any]
+) -> Ringdown:
     """A clean record shows faint poles that noisier sensors would neither see nor pay for in variance."""
     for _ in range(0 if settings["rank"] else 3):
         scale = settings["half_width"] / _half_width(record, model, pole, settings)

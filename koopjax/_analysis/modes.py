@@ -10,10 +10,10 @@ from .._data.coerce import as_record
 from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, refusing_unknown_options
-from .._oscillations import intervals
-from .._oscillations.fit import inverse
-from .._oscillations.flags import judge
-from .._oscillations.identify import STAND_IN, Model, deviations, identify
+from .._oscillations.ringdown import intervals
+from .._oscillations.ringdown.fit import inverse
+from .._oscillations.ringdown.flags import judge
+from .._oscillations.ringdown.identify import STAND_IN, Ringdown, deviations, identify
 from .._oscillations.stretches import stretches
 from .._results.base import origin
 from .._results.codec import plain
@@ -82,7 +82,7 @@ def modes(
     return report(record, model, noise, settings | {"min_damping": min_damping})[0]
 
 
-def fit_record(record: Record, sigma: Any, delays: int | None, rank: int | None) -> tuple[Model, Noise]:
+def fit_record(record: Record, sigma: Any, delays: int | None, rank: int | None) -> tuple[Ringdown, Noise]:
     """Check the record, and fit it."""
     if record.dt is None:
         raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
@@ -93,14 +93,16 @@ def fit_record(record: Record, sigma: Any, delays: int | None, rank: int | None)
     return identify(record, noise.sigma, refine=noise.method == "difference", delays=delays, rank=rank), noise
 
 
-def quantile_of(model: Model, noise: Noise, level: float) -> float:
+def quantile_of(model: Ringdown, noise: Noise, level: float) -> float:
     """Half an interval, in standard errors. Student's t allows for a sigma taken from the residual."""
     upper = (1 + level) / 2
     is_estimated = noise.method == "difference"
     return float(special.stdtrit(model.fit.freedom, upper) if is_estimated else special.ndtri(upper))
 
 
-def report(record: Record, model: Model, noise: Noise, settings: dict[str, Any]) -> tuple[Modes, np.ndarray]:
+def report(
+    record: Record, model: Ringdown, noise: Noise, settings: dict[str, Any]
+) -> tuple[Modes, np.ndarray]:
     """The result, and the place of each of its modes among the model's pairs."""
     fit, dt, least = model.fit, settings["dt"], settings["min_damping"]
     quantile = quantile_of(model, noise, settings["level"])
@@ -169,7 +171,7 @@ def stored(settings: dict[str, Any]) -> dict[str, Any]:
     return plain(convert(settings))
 
 
-def _sigma_used(record: Record, model: Model) -> np.ndarray:
+def _sigma_used(record: Record, model: Ringdown) -> np.ndarray:
     return np.where(np.ptp(record.values, axis=0) > 0, model.whitening.scale, deviations(model.sigma))
 
 
@@ -179,7 +181,7 @@ def _verdict(excess: np.ndarray, flags: tuple[str, ...]) -> str:
     return "above" if excess[0] > 0 else "below"
 
 
-def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any]) -> tuple[str, ...]:
+def _notes(record: Record, model: Ringdown, noise: Noise, settings: dict[str, Any]) -> tuple[str, ...]:
     notes = list(noise.notes)
     used = _sigma_used(record, model)
     if noise.method == "difference":
@@ -211,7 +213,7 @@ def _notes(record: Record, model: Model, noise: Noise, settings: dict[str, Any])
 
 def _warnings(
     record: Record,
-    model: Model,
+    model: Ringdown,
     noise: Noise,
     misfit: np.ndarray,
     flags: tuple[tuple[str, ...], ...],

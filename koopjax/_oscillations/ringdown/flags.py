@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from . import evidence
 from .fit import Fit
 from .hankel import embed
-from .identify import Model
+from .identify import Ringdown
 
 _FALSE_ALARM = 0.005
 _BEYOND_DOUBT = 1e4  # times the threshold of significance
@@ -52,7 +52,7 @@ def _noise(fit: Fit, slow: np.ndarray, fragile: np.ndarray, explained: bool) -> 
         doubted[clear] = False
 
 
-def _fragile(model: Model, errors: np.ndarray) -> np.ndarray:
+def _fragile(model: Ringdown, errors: np.ndarray) -> np.ndarray:
     """Whether most DMDs with other delays and ranks lack the pole."""
     fit = model.fit
     bin_width = 2 * np.pi / fit.longest
@@ -100,7 +100,7 @@ def _sidebands(fit: Fit) -> np.ndarray:
     return (np.sum(twins & (energy > energy[:, None] / 100), axis=1) > 1) & (fit.width > 1)
 
 
-def judge(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def judge(model: Ringdown) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """For each flag, which pairs carry it; and the factor by which misfit would widen each interval."""
     fit, pairs = model.fit, model.fit.poles.imag != 0
     if not pairs.any():

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from .._data.record import Record
-from .._engine.experiment import experiment
-from .fit import polish, project
-from .identify import Model, Whitening, deviations, identify, whitening
-from .intervals import frequency_and_damping
+from ..._data.record import Record
+from ..._engine.experiment import experiment
+from ..ringdown.fit import polish, project
+from ..ringdown.identify import Ringdown, Whitening, deviations, identify, whitening
+from ..ringdown.intervals import frequency_and_damping
 
 QUANTITIES = ("frequency", "damping")
 
@@ -41,7 +41,7 @@ class ModeTarget:
     def __init__(
         self,
         record: Record,
-        model: Model,
+        model: Ringdown,
         pole: complex,
         quantity: str,
         present: np.ndarray,

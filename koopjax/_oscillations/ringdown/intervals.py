@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fit import Piece, inverse, owners
-from .identify import Model
+from .identify import Ringdown
 
 
 class Estimate(NamedTuple):
@@ -41,7 +41,7 @@ def frequency_and_damping(poles: np.ndarray, dt: float) -> tuple[np.ndarray, np.
     return np.column_stack([s.imag / (2 * np.pi * dt), -s.real / np.abs(s)]), jacobian
 
 
-def dominance(model: Model, spread: np.ndarray) -> np.ndarray:
+def dominance(model: Ringdown, spread: np.ndarray) -> np.ndarray:
     """The height of each pair's peak in the record's power spectrum, with channels divided by `spread`."""
     poles, total = model.fit.poles, 0.0
     for piece in model.fit.pieces:
@@ -55,7 +55,7 @@ def _drag(piece: Piece) -> np.ndarray:
     return -(piece.root @ (piece.q.T @ piece.slopes)) @ piece.turns
 
 
-def energy_shares(model: Model, spread: np.ndarray, counted: np.ndarray) -> Estimate:
+def energy_shares(model: Ringdown, spread: np.ndarray, counted: np.ndarray) -> Estimate:
     """Each pair's share of the energy of the `counted` pairs, with each channel divided by its `spread`."""
     fit, undo = model.fit, model.whitening.undo
     owner, pairs = owners(fit.poles), np.flatnonzero(fit.poles.imag)
@@ -80,7 +80,7 @@ def energy_shares(model: Model, spread: np.ndarray, counted: np.ndarray) -> Esti
     return Estimate(shares, np.sqrt(np.maximum(variance, 0)))
 
 
-def shapes(model: Model) -> Shapes:
+def shapes(model: Ringdown) -> Shapes:
     """Amplitudes in the channels' units, and shapes relative to the largest channel."""
     fit, undo, scale = model.fit, model.whitening.undo, model.whitening.scale
     pairs = np.flatnonzero(fit.poles.imag)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.noise import from_record
-from .._data.record import Record
-from .._errors import InputError, check_whole
+from ..._data.noise import from_record
+from ..._data.record import Record
+from ..._errors import InputError, check_whole
+from ..stretches import Stretch, stretches
 from .fit import Fit, polish, project
 from .hankel import embed
 from .merge import merged
 from .search import search
-from .stretches import Stretch, stretches
 
 _MOST_RANK = 40
 _ROUNDS = 4
@@ -65,7 +65,7 @@ def whitening(values: np.ndarray, sigma: np.ndarray) -> Whitening:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Ringdown:
     """A fit to the whitened record, and what was chosen on the way.
 
     Attributes:
@@ -124,7 +124,7 @@ def _credible(values: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     return np.where(estimate < _NOISE_FREE * span, STAND_IN * span, estimate)
 
 
-def _residual_noise(record: Record, model: Model) -> tuple[np.ndarray, tuple[str, ...]]:
+def _residual_noise(record: Record, model: Ringdown) -> tuple[np.ndarray, tuple[str, ...]]:
     """The residual's standard deviation where it is white; elsewhere its floor at high frequency."""
     pieces = zip(model.stretches, model.fit.pieces, strict=True)
     residual = np.vstack([model.whitening.undo(piece.residual[part.places]) for part, piece in pieces])
@@ -144,7 +144,7 @@ def identify(
     refine: bool = False,
     delays: int | None = None,
     rank: int | None = None,
-) -> Model:
+) -> Ringdown:
     """The maximum-likelihood sum of exponentials. With `refine`, `sigma` is only a first guess."""
     parts = stretches(record)
     segments = [part.laid_out(record.values) for part in parts]
@@ -158,7 +158,7 @@ def identify(
         start_rank = most if rank else int(np.sum(embedding.values > embedding.noise_edge))
         start = project(embedding.poles(start_rank), white)
         fit = polish(start, 100) if rank else search(start, most)
-        model = Model(fit, weights, parts, sigma, delays, start_rank, most, np.zeros(len(fit.poles), bool))
+        model = Ringdown(fit, weights, parts, sigma, delays, start_rank, most, np.zeros(len(fit.poles), bool))
         if not refine:
             break
         sigma, warnings = _residual_noise(record, model)
@@ -169,4 +169,4 @@ def identify(
         if np.abs(np.log(weights.scale / previous.scale)).max() < 0.4:
             break
     fit, modulated = (fit, model.modulated) if rank else merged(fit)
-    return Model(fit, weights, parts, sigma, delays, start_rank, most, modulated, warnings)
+    return Ringdown(fit, weights, parts, sigma, delays, start_rank, most, modulated, warnings)

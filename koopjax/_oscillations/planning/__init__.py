@@ -1,0 +1,1 @@
+"""The sensors, and the length of record, that a wanted interval needs."""

@@ -1,0 +1,1 @@
+"""Damped waves under white sensor noise, fitted by maximum likelihood."""
