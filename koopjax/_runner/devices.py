@@ -40,6 +40,11 @@ def find_devices(device: str) -> tuple[Any, ...]:
         ) from error
 
 
+def platform_of(devices: tuple[Any, ...]) -> str:
+    """Which program they run. The tests and the GPU model replace this, to give a CPU the GPU's program."""
+    return devices[0].platform
+
+
 def local(devices: tuple[Any, ...]) -> list[Any]:
     return [device for device in devices if device.process_index == jax.process_index()]
 

@@ -41,9 +41,7 @@ def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future,
     lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, _placement((device,))))
     theory, plan = lowered.out_info
     brief = program.model.closed_form and program.pairs * theory.mean.size <= _BRIEF_SET_UP
-    return _compiler.submit(lowered.compile, compiler_options(program.platform, brief=brief)), _signature(
-        plan
-    )
+    return _compiler.submit(lowered.compile, compiler_options(device.platform, brief=brief)), _signature(plan)
 
 
 def _placement(devices: tuple[Any, ...]) -> Any:
@@ -75,7 +73,7 @@ def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any
         # Every host gets every tally, so that all stop at the same point.
         kernel = jax.jit(sharded, out_shardings=(everywhere if jax.process_count() > 1 else split, split))
     lowered = kernel.lower(_abstract(signature, everywhere), np.zeros(3, np.int64))
-    return _compiler.submit(lowered.compile, compiler_options(program.platform, chunk=True)), shapes[0]
+    return _compiler.submit(lowered.compile, compiler_options(devices[0].platform, chunk=True)), shapes[0]
 
 
 def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:
