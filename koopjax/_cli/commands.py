@@ -16,10 +16,10 @@ from .._data.simulate import SYSTEMS
 from .._errors import InputError, check_choice
 from .._results import checkpoint
 from .._results.base import Result, hash_record
-from .._results.codec import plain
-from .._results.files import remove_files
-from .._results.folder import FolderHoldsMore, check_results, claim, identify
 from .._results.verdict import DISAGREES
+from .._storage.codec import plain
+from .._storage.files import remove_files
+from .._storage.identity import FolderHoldsMore, check_results, claim, identify
 from .._text import printable
 from . import process
 from .options import COMMANDS, HOSTS, OUTPUT, READING, Option

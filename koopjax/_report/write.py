@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .._errors import check_choice
 from .._results.base import Result
-from .._results.files import Content, remove_files, write_files
+from .._storage.files import Content, remove_files, write_files
 from .._text import printable
 from .figures.needs import NothingToDraw, expect
 from .pages import budget, modes, sweep, validation

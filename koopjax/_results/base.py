@@ -17,9 +17,9 @@ import numpy as np
 
 from .. import __version__
 from .._data.record import Record
+from .._storage.codec import encode, plain
+from .._storage.files import Content, remove_files, write_files
 from .._text import printable
-from .codec import encode, plain
-from .files import Content, remove_files, write_files
 
 FORMAT = 1
 

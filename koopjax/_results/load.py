@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._storage.codec import decode
 from .base import FORMAT
 from .budget import Budget
-from .codec import decode
 from .modes import Modes
 from .sweep import Sweep
 from .validation import Validation

@@ -12,8 +12,8 @@ import jax
 from .._errors import InputError, RunError
 from .._results import checkpoint
 from .._results.checkpoint import State
-from .._results.files import write_files
-from .._results.folder import REPLACE, FolderHoldsMore, check_results, claim
+from .._storage.files import write_files
+from .._storage.identity import REPLACE, FolderHoldsMore, check_results, claim
 from .devices import all_agree, from_leader
 from .study import Options
 
