@@ -7,12 +7,13 @@ import numpy as np
 
 from .._data.noise.sigma import Noise
 from .._data.record import Record
+from .._options import Options
 from .._results.base import origin
 from .._results.checkpoint import State
 from .._results.folder import identify
 from .._runner import devices
 from .._runner.journal import open_journal
-from .._runner.study import Options, Study
+from .._runner.study import Study
 from .._runner.threads import single_threaded_blas
 from .noise_level import run_level
 

@@ -15,10 +15,11 @@ from .._model.model import Model
 from .._model.pipeline import assemble
 from .._model.rank import Rank, choose_rank
 from .._model.snapshots import Snapshots, embed, snapshots
+from .._options import Options
 from .._results.codec import plain
 from .._runner import devices
 from .._runner.schedule import schedule
-from .._runner.study import Options, Study
+from .._runner.study import Study
 
 DEFAULT_SAMPLES = 20_000
 DEFAULT_CAP = 10_000_000
@@ -65,7 +66,17 @@ def _settings(options: Options, record: Record, model: Model) -> dict[str, Any]:
     settings = {
         name: value
         for name, value in vars(options).items()
-        if name not in ("checkpoint", "overwrite", "progress")
+        if name
+        not in (
+            "checkpoint",
+            "overwrite",
+            "progress",
+            "inputs",
+            "noise_filter",
+            "distribution",
+            "gain",
+            "offset",
+        )
     }
     default = DEFAULT_SAMPLES if options.precision is None else DEFAULT_CAP
     samples = default if options.samples is None else options.samples

@@ -10,12 +10,13 @@ from .._data.coerce import as_record
 from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
 from .._engine.choices import MAX_LEVELS
-from .._errors import InputError, check_whole
+from .._errors import InputError, check_options, check_whole
+from .._options import FIELDS, Options
 from .._results.sweep import Sweep
 from .._text import listing
 from .campaign import run_levels
 from .prepare import prepare
-from .validate import check_rows, read_options
+from .validate import check_rows
 
 _STACKED = ("sigma", "operator", "empirical", "analytic", "published", "eigenvalues", "eigenvectors", "basis")
 
@@ -112,7 +113,8 @@ def sweep(
     >>> koopjax.sweep(values, 0.1, scales="0.01:1:3", samples=500).empirical.variance.shape
     (3, 2, 2)
     """
-    chosen, record = read_options(options), as_record(values, dt)
+    check_options(options, [*FIELDS, "scales", "sigmas", "snr", "lengths"])
+    chosen, record = Options(dt=dt, **options), as_record(values, dt)
     check_rows(record.values.shape, chosen)
     axes = {
         name: given

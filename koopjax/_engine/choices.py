@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from .._batched import faster_solver
 from .._errors import InputError, check_choice
 from .._model.dictionary import count_features
 from .._model.model import Model
 from .._model.snapshots import Snapshots
-from ..linalg._select import faster_solver
 from . import small
 from .graph import Program
 from .plain import compressed, direct

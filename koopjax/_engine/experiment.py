@@ -181,7 +181,7 @@ def experiment(
         chunk = min(chunk_size(program, shape, _MEMORY), max(samples, 1))
         run: Any = partial(_graph, program, samples, chunk)
         arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
-        # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`linalg._lapack`).
+        # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`_batched.lapack`).
         if samples and _traced(arguments):
             run = jax.custom_jvp(sequential_vmap(run) if platform == "cpu" else run)
             run.defjvp(_no_derivative)

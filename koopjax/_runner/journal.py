@@ -10,12 +10,12 @@ from typing import Any
 import jax
 
 from .._errors import InputError, RunError
+from .._options import Options
 from .._results import checkpoint
 from .._results.checkpoint import State
 from .._storage.files import write_files
 from .._storage.identity import REPLACE, FolderHoldsMore, check_results, claim
 from .devices import all_agree, from_leader
-from .study import Options
 
 _SECONDS_BETWEEN_SAVES = 3.0
 
