@@ -8,7 +8,7 @@ from ..._errors import InputError
 from ..record import Record
 from . import from_record
 from .datasheet import kinds_of
-from .estimates.selection import Selection
+from .estimates.selection import Selection, Source
 from .filters import resolve_filters, taps_of
 from .forms import Subject, named
 from .sigma import Noise, resolve
@@ -60,13 +60,17 @@ def resolve_noise(
     gain: Any = None,
     offset: Any = None,
     inputs: int = 0,
+    source: Source | None = None,
 ) -> Noise:
-    """The last `inputs` channels are exact, but for the errors whose option names them."""
+    """The last `inputs` channels are exact, but for the errors whose option names them.
+
+    With `source`, the law of noise that is not Gaussian, an estimate of sigma counts that law's tails.
+    """
     colouring = resolve_filters(Subject("noise_filter", record, inputs), noise_filter)
     noise = resolve(
         Subject("sigma", record, inputs),
         sigma,
-        lambda text, at: from_record.estimate(text, Selection(record, at, colouring.filters)),
+        lambda text, at: from_record.estimate(text, Selection(record, at, colouring.filters, source)),
     )
     notes, warnings = [*noise.notes, *colouring.notes], [*noise.warnings, *colouring.warnings]
     gain = _together(noise.gain, _calibration(Subject("gain", record, inputs), gain, notes, warnings))

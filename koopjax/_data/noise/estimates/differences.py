@@ -10,35 +10,50 @@ from ..pmu import power
 from .selection import Estimate, Selection, colour, far_from_gaussian, shape_warnings
 
 _ORDERS = (2, 4, 6, 8)
-_ORDERS_AT_LAG_TWO = (*_ORDERS, 12, 16)  # their band lies lower, so they part it from the signal more slowly
+_ORDERS_IN_PASSBAND = (*_ORDERS, 12, 16)  # that band lies lower, and is harder to part from the signal
 _CLIP = 4.0  # standard deviations; clipping a Gaussian here loses 0.05% of sigma
 _MAD = 0.6744897501960817  # the median of |z|
 _FEWEST = 8
 
 
-def _noise_gain(taps: np.ndarray, lag: int, order: int) -> float:
-    """The variance of these differences of unit noise."""
-    kernel = np.zeros(lag * order + 1)
-    kernel[::lag] = [(-1) ** k * math.comb(order, k) for k in range(order + 1)]
-    return float(np.sum(np.convolve(kernel, taps) ** 2))
+def _differenced(values: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    for lag in lags:
+        values = values[:, lag:] - values[:, :-lag]
+    return values
+
+
+def _noise_gain(taps: np.ndarray, lags: tuple[int, ...]) -> float:
+    """The variance of unit noise after a difference at each of these lags."""
+    return float(np.sum(_differenced(np.pad(taps, sum(lags))[None], lags) ** 2))
+
+
+def _clipped_gain(noise: np.ndarray, lags: tuple[int, ...]) -> float:
+    """The same as `_robust_scale` finds it on this unit noise, whose tails it takes for outliers."""
+    return float(_robust_scale(_differenced(noise, lags), np.zeros(1))[0] ** 2)
 
 
 class _Scheme(NamedTuple):
     """The differences that suit one filter."""
 
-    lag: int
+    lags: tuple[int, ...]  # order k applies the first k
     inside: dict[int, np.ndarray]  # for each order, where a difference stays within a segment
     gain: dict[int, float]
+    filtered: bool
 
 
 def _scheme(selection: Selection, taps: np.ndarray) -> _Scheme:
     # Differences of neighbours listen near half the rate. Where the filter leaves little there, they would
-    # magnify whatever else is there, such as rounding. Those over two steps listen at a quarter of the rate.
-    segment, stopped = selection.segment, _noise_gain(taps, 2, 8) > 4 * _noise_gain(taps, 1, 8)
-    for lag, orders in [(2, _ORDERS_AT_LAG_TWO)] * stopped + [(1, _ORDERS), (1, (1,))]:
-        inside = {order: segment[lag * order :] == segment[: -lag * order] for order in orders}
+    # magnify whatever else is there, such as rounding. Those over two steps are deaf there.
+    segment, near, deaf = selection.segment, (1,) * 8, (2,) * 4 + (1,) * 12
+    stopped = _noise_gain(taps, (2,) * 8) > 4 * _noise_gain(taps, near)
+    for lags, orders in [(deaf, _ORDERS_IN_PASSBAND)] * stopped + [(near, _ORDERS), (near, (1,))]:
+        inside = {order: segment[sum(lags[:order]) :] == segment[: -sum(lags[:order])] for order in orders}
         if inside := {order: mask for order, mask in inside.items() if mask.sum() >= _FEWEST}:
-            return _Scheme(lag, inside, {order: _noise_gain(taps, lag, order) for order in inside})
+            gain = {order: _noise_gain(taps, lags[:order]) for order in inside}
+            if selection.source:
+                noise = selection.unit_noise(taps, 1, 1 << 17)
+                gain = {order: _clipped_gain(noise, lags[:order]) for order in inside}
+            return _Scheme(lags, inside, gain, len(taps) > 1)
     raise InputError(
         f"The noise cannot be estimated from {len(segment)} rows of {len(selection.channels):,} channels: "
         "too few rows. Give sigma (--sigma), or transpose the array if its channels are in rows."
@@ -72,17 +87,18 @@ def _lowest_scale(
     scale, used, odd = np.full(len(values), np.inf), np.zeros(len(values), int), np.zeros(len(values), bool)
     rows, reached = np.arange(len(values)), 0
     for order, inside in scheme.inside.items():
-        for _ in range(order - reached):
-            values = values[:, scheme.lag :] - values[:, : -scheme.lag]
+        values = _differenced(values, scheme.lags[reached:order])
         residual, reached = values if inside.all() else values[:, inside], order
         gain = math.sqrt(scheme.gain[order])
         lower = _robust_scale(residual, floor[rows] * gain) / gain
         falls = lower < scale[rows] * (0.96 - 0.5 / math.sqrt(residual.shape[1]))
-        if not falls.all():
-            rows, values, residual, lower = rows[falls], values[falls], residual[falls], lower[falls]
+        at = rows[falls]
+        scale[at], used[at], odd[at] = lower[falls], order, far_from_gaussian(residual[falls])
+        # Filtered noise is weak here, so a decaying signal can hold the scale up for an order or two.
+        if not scheme.filtered and not falls.all():
+            rows, values = at, values[falls]
         if not len(rows):
             break
-        scale[rows], used[rows], odd[rows] = lower, order, far_from_gaussian(residual)
     return scale, used, odd
 
 

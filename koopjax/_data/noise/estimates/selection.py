@@ -1,7 +1,7 @@
 """What every estimator takes and gives."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +27,17 @@ class Filters(NamedTuple):
     which: np.ndarray
 
 
+Source = Callable[[int], np.ndarray]
+"""Gives so many independent draws of unit variance, the same ones at every call."""
+
+
 class Selection(NamedTuple):
-    """Some channels of a record, by position, and what colours the record's noise."""
+    """Some channels of a record, by position, and what the user says of the record's noise."""
 
     record: Record
     channels: np.ndarray
     filters: Filters | None = None
+    source: Source | None = None  # the noise's law, if it is not Gaussian
 
     @property
     def segment(self) -> np.ndarray:
@@ -46,6 +51,13 @@ class Selection(NamedTuple):
 
     def named(self, mask: np.ndarray) -> str:
         return named(self.record, self.channels[mask])
+
+    def unit_noise(self, taps: np.ndarray, channels: int, rows: int) -> np.ndarray:
+        """Channel × time: made-up noise of sigma 1, by which to calibrate an estimator."""
+        length = rows + len(taps) - 1
+        white = (self.source or np.random.default_rng(0).standard_normal)(channels * length)
+        spectrum = np.fft.rfft(np.asarray(white, float).reshape(channels, length)) * np.fft.rfft(taps, length)
+        return np.fft.irfft(spectrum, length)[:, :rows]
 
     def thinned(self, most: int) -> "Selection":
         """At most so many of the channels, chosen at random, since a stride could follow a picture's rows."""
@@ -84,11 +96,11 @@ def far_from_gaussian(residual: np.ndarray) -> np.ndarray:
 
 def shape_warnings(selection: Selection, odd: np.ndarray) -> list[str]:
     # Among thousands of short channels, a few fail any test by chance.
-    if odd.sum() <= (len(odd) // 200 if selection.is_wide else 0):
+    if selection.source or odd.sum() <= (len(odd) // 200 if selection.is_wide else 0):
         return []
     return [
         f"The noise residual of {selection.named(odd)} is far from Gaussian (spikes, steps or coarse "
-        "rounding). The noise is taken as Gaussian unless --distribution says otherwise."
+        "rounding), but it is taken as Gaussian. If the sensors' tails are heavy, say so (--distribution)."
     ]
 
 

@@ -53,26 +53,14 @@ def _outside_signal(selection: Selection) -> _Method:
     return estimate
 
 
-def _better_method(selection: Selection) -> _Method:
-    """Both overstate the noise where they miss some signal, so the lower is the better."""
-    if not 8 <= len(selection.record.values) <= _LONGEST:
-        return difference
-    sample, shared = selection.thinned(_SAMPLE), _outside_signal(selection)
-    # On a large record a tie goes to the quicker one.
-    margin = 1.05 if len(selection.channels) > _SAMPLE else 0.9
-    return shared if shared(sample).sigma.sum() < margin * difference(sample).sigma.sum() else difference
-
-
 def _on_unit_noise(selection: Selection, taps: np.ndarray, method: _Method) -> np.ndarray:
     """What `method` finds on channels like these that hold noise of sigma 1 alone."""
-    rows = len(selection.record.values)
-    count = min(_SAMPLE, len(selection.channels))
-    length = rows + len(taps) - 1
-    white = np.random.default_rng(0).normal(size=(length, count))
-    noise = np.fft.irfft(np.fft.rfft(white, axis=0) * np.fft.rfft(taps, length)[:, None], length, axis=0)
-    names = selection.record.channels[:count]
-    record = dataclasses.replace(selection.record, values=noise[:rows], channels=names)
-    return method(Selection(record, np.arange(count), Filters([taps], np.zeros(count, int)))).sigma
+    record, count = selection.record, min(_SAMPLE, len(selection.channels))
+    noise = selection.unit_noise(taps, count, len(record.values))
+    record = dataclasses.replace(record, values=noise.T, channels=record.channels[:count])
+    return method(
+        Selection(record, np.arange(count), Filters([taps], np.zeros(count, int)), selection.source)
+    ).sigma
 
 
 def _alike(sigma: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -88,8 +76,7 @@ def _alike(sigma: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return alike & (root[alike].var() <= spread**2 * (1 + 4 * error) + 0.02**2)
 
 
-def estimate_wide(selection: Selection) -> Estimate:
-    method = _better_method(selection)
+def _pooled(selection: Selection, method: _Method) -> Estimate:
     found = method(selection)
     sigma, notes = found.sigma.copy(), list(found.notes)
     for group, taps in selection.groups():
@@ -105,3 +92,16 @@ def estimate_wide(selection: Selection) -> Estimate:
                 f"sampling error, so they were pooled into one sigma, {common:.3g}."
             )
     return Estimate(sigma, tuple(notes), found.warnings)
+
+
+def estimate_wide(selection: Selection) -> Estimate:
+    if 8 <= len(selection.record.values) <= _LONGEST:
+        # Both methods overstate the noise where they miss some signal, so the lower is the better.
+        sample, shared = selection.thinned(_SAMPLE), _outside_signal(selection)
+        new, usual = shared(sample).sigma.sum(), difference(sample).sigma.sum()
+        if new < 1.05 * usual:
+            found = _pooled(selection, shared)
+            # On a tie the usual method stands, unless this one saves time or finds the sigmas equal.
+            if new < 0.9 * usual or len(selection.channels) > _SAMPLE or len(found.notes) > 1:
+                return found
+    return _pooled(selection, difference)
