@@ -44,7 +44,7 @@ class Example(NamedTuple):
         frequency: Of each mode, in Hz, from the lowest.
         damping: Of each mode, as a ratio.
         sigma: The white sensor noise of each channel.
-        event: The time of the disturbance in seconds, or None.
+        event: When the disturbance, half a second of lost load, ends and the grid rings freely. Or None.
     """
 
     record: Record
@@ -80,7 +80,8 @@ def example(kind: str, seed: int = 0) -> Example:
     step = (shapes * np.exp(rates / _RATE) @ np.linalg.inv(shapes)).real
     pushes = np.zeros((settling + rows, 4))
     pushes[:, 2:] = _LOAD_NOISE * generator.normal(size=(len(pushes), 2)) / _INERTIA / _RATE
-    pushes[settling + _RATE * _EVENT] += rings * _KICK
+    pulse, end = np.hanning(_RATE // 2), settling + _RATE * _EVENT + 1
+    pushes[end - len(pulse) : end] += rings * np.outer(pulse / pulse.sum(), _KICK)
     states = pushes.copy()
     for k in range(1, len(states)):
         states[k] += step @ states[k - 1]
