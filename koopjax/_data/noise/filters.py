@@ -154,9 +154,9 @@ def _estimated(selection: Selection, notes: list[str], warnings: list[str]) -> l
     )
     if doubtful := [channels for channels, fit in found if fit.doubtful]:
         warnings.append(
-            f"No low-order filter describes {named(selection.record, np.concatenate(doubtful))} above "
-            f"{edge}: the dynamics may reach that high, and the noise below is then far off. State the "
-            "filter (--noise-filter pmu:M) or sigma."
+            f"The filter estimated for {named(selection.record, np.concatenate(doubtful))} is doubtful: the "
+            f"band above {edge} fits it poorly or shows little of it. The dynamics may reach that high, and "
+            "the noise below is then far off. State the filter (--noise-filter pmu:M)."
         )
     return [_Choice(channels, fit.label, fit.taps) for channels, fit in found]
 

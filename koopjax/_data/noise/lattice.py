@@ -49,7 +49,7 @@ def _common_step(gaps: np.ndarray, error: np.ndarray) -> np.ndarray:
     # gaps a few may miss, as where an angle wrapped.
     chance = np.minimum(3 * error / step, 1)
     telling = (chance ** (0.9 * filled - 1) < 1e-8) | (4 * filled < gaps.shape[1])
-    doubt = 2 * error / steps  # the errors of neighbouring gaps cancel
+    doubt = error / steps  # the errors of neighbouring gaps cancel
     return _shortest(step, doubt) * (telling & (chance < 0.75) & (misses <= filled // 100))
 
 
@@ -82,6 +82,7 @@ def steps_of(values: np.ndarray, lost: np.ndarray | None = None) -> np.ndarray:
         stored = np.minimum(size, np.finfo(kind).max / 2).astype(kind)
         rows = np.flatnonzero((np.abs(stored - size) <= slack).all(axis=1) & (stored.max(axis=1) > 0))
         offer(rows, np.spacing(stored[rows]).astype(float), 0, bits)
+    error += found[2, :, None].astype(bool) * np.spacing(np.minimum(peak, 1e38).astype(np.float32))
     # A converter's counts may lie under any of these, and may have been scaled in float32 on the way.
     least = gaps.min(axis=1, keepdims=True, where=gaps > 0, initial=np.inf)
     for allowed in (error, error + 2.4e-7 * peak):

@@ -175,7 +175,10 @@ def _best(spectrum: _Spectrum, worth: np.ndarray, shapes: np.ndarray, candidates
             break
         kept = ~peaks
     best = candidates[index]
-    doubtful = misfit[index] > 2 * scatter**2 + 0.03 or best.label == f"ar:{_STRONGEST}"
+    # The tail of the dynamics looks like slow noise, and goes on rising just below the band.
+    slowness = 0.0 if best.label.startswith("pmu") else best.taps[1:] @ best.taps[:-1]
+    rising = slowness > 0.5 and spectrum.quiet[0] > 3 * low[index, 0]
+    doubtful = misfit[index] > 2 * scatter**2 + 0.03 or rising or slowness > 0.84
     return Colour(best.label, best.taps, bool(doubtful))
 
 
