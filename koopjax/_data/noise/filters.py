@@ -182,7 +182,8 @@ def resolve_filters(subject: Subject, given: Any) -> Colouring:
     choices, wanted = list[_Choice](), []
     for channels, entry in _groups(subject, given):
         if isinstance(entry, str) and entry.strip().lower() == "estimate":
-            wanted.append(channels)
+            # An input's steps are no noise, so it is left out unless it was named by itself.
+            wanted.append(states if len(states := channels[channels < subject.states]) else channels)
         else:
             choices += _stated(record, channels, entry)
     if wanted:
