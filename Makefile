@@ -3,8 +3,12 @@ BIN := .venv/bin
 
 .PHONY: run test test-all lint bench gpu-model
 
-run: .venv/.run
+run: .venv/.run pmu.csv
 	$(BIN)/koopjax validate three_bus
+
+# The manual's examples read this. A file of that name that is there already is left alone.
+pmu.csv: | .venv/.run
+	$(BIN)/koopjax example ringdown --out pmu.csv
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 -m 'not slow'

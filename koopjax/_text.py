@@ -1,5 +1,6 @@
-"""Plain-text helpers that keep users' words as text."""
+"""Helpers that keep users' words as text."""
 
+import html
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -8,6 +9,8 @@ _BIDI_CONTROLS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u20
 
 def printable(text: str) -> str:
     """`text` with control characters, other than line breaks, spelled out so no terminal obeys them."""
+    if text.isprintable():
+        return text
     return "".join(
         ascii(char)[1:-1]
         if char != "\n" and (unicodedata.category(char) in ("Cc", "Cs") or char in _BIDI_CONTROLS)
@@ -16,11 +19,16 @@ def printable(text: str) -> str:
     )
 
 
+def one_line(text: str) -> str:
+    """Like `printable`, with line breaks spelled out too."""
+    return printable(text).replace("\n", "\\n")
+
+
 def listing(names: Iterable[str], most: int = 6) -> str:
     """Quoted names, cut short with a count when there are many."""
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
@@ -31,3 +39,17 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
         for row in cells
     )
+
+
+def as_html(above: Sequence[str], rows: Sequence[Sequence[str]], below: Sequence[str], whole: str) -> str:
+    """A table between sentences, for a notebook, with a longer text folded away."""
+
+    def each(tag: str, texts: Iterable[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
+
+    body = "".join(f"<tr>{each('td', row)}</tr>" for row in rows[1:])
+    table = f"<table><thead><tr>{each('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
+    folded = f"<details><summary>Full summary</summary>{each('pre', [whole])}</details>"
+    # These classes keep MathJax from reading names as formulas.
+    parts = each("p", above) + table + each("p", below) + folded
+    return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'

@@ -12,8 +12,9 @@ from .studies import shipped
 
 _EXAMPLES = """examples:
   koopjax validate three_bus
+  koopjax example ringdown --out pmu.csv
   koopjax inspect pmu.csv
-  koopjax modes pmu.csv --window 60:80 --min-damping 0.03
+  koopjax modes pmu.csv --window 60.1:80 --min-damping 0.03
 
 `koopjax COMMAND --help` lists a command's options."""
 

@@ -1,10 +1,8 @@
 """What each command does, from a source and its options to text and files."""
 
 import dataclasses
-import hashlib
-import json
 import shlex
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +11,20 @@ import koopjax
 from .._data.read import read, select
 from .._data.record import Record
 from .._data.simulate import SYSTEMS
+from .._data.summary import what_was_read
 from .._errors import InputError, check_choice
-from .._results import checkpoint
-from .._results.base import Result, hash_record
+from .._progress import stage
+from .._results.base import Result
 from .._results.verdict import DISAGREES
 from .._storage.codec import plain
-from .._storage.files import remove_files
-from .._storage.identity import FolderHoldsMore, check_results, claim, identify
+from .._storage.identity import FolderHoldsMore
+from .._storage.lock import claim
 from .._text import printable
 from . import process
 from .options import COMMANDS, HOSTS, OUTPUT, READING, Option
-from .progress import progress
+from .outputs import STREAMED, Delivery, default_folder, figure_formats
+from .progress import showing_progress
 from .studies import Source
-
-_STREAMED = ("validate", "sweep")
 
 
 def _take(options: dict[str, Any], group: tuple[Option, ...]) -> dict[str, Any]:
@@ -35,29 +33,28 @@ def _take(options: dict[str, Any], group: tuple[Option, ...]) -> dict[str, Any]:
 
 def _record(source: Source, reading: dict[str, Any]) -> Record:
     if source.file is not None:
-        return read(source.file, **reading)
-    reading = {name: value for name, value in reading.items() if name != "inputs"}
-    for name in reading.keys() - {"channels", "window"}:
+        with stage(f"reading {source.file.name}"):
+            return read(source.file, **reading)
+    chosen = {name: value for name, value in reading.items() if name != "inputs"}
+    for name in chosen.keys() - {"channels", "window"}:
         raise InputError(f"{name} applies to data files, and this record is simulated. Leave it out.")
-    return select(SYSTEMS[check_choice("simulation", source.simulation, SYSTEMS)](), **reading)
+    with stage("simulating"):
+        return select(SYSTEMS[check_choice("simulation", source.simulation, SYSTEMS)](), **chosen)
 
 
-def _formats(figures: Any) -> list[str]:
-    names = figures if isinstance(figures, list) else str(figures).lower().split(",")
-    return [check_choice("figure format", name, ("png", "pdf", "svg")) for name in names]
-
-
-def _write_report(result: Result, folder: Path, formats: list[str]) -> None:
-    from .._report.write import write_report
-
-    write_report(result, folder, formats)
+def _briefing(record: Record, warnings: tuple[str, ...]) -> str:
+    return "\n".join([what_was_read(record), *(f"Warning: {text}" for text in warnings)])
 
 
 def redraw(folder: Path, options: dict[str, Any]) -> int:
-    formats, result = _formats(options.get("figures", "png")), koopjax.load(folder)
-    with claim(folder):
-        _write_report(result, folder, formats)
-    print(printable(f"Wrote {folder / 'report.html'}"))
+    formats = figure_formats(options.get("figures", "png"))
+    with showing_progress(), stage("redrawing"):
+        from .._report.write import write_report
+
+        result = koopjax.load(folder)
+        with claim(folder):
+            write_report(result, folder, formats)
+    print(printable(f"{_briefing(result.record, result.warnings)}\nWrote {folder / 'report.html'}"))
     return 0
 
 
@@ -67,15 +64,10 @@ def inspect(source: Source, typed: str, flags: dict[str, Any]) -> int:
     words = [typed]
     for name, value in flags.items():
         words += [COMMANDS["inspect"].options[name].flag, str(value)]
-    print(describe(_record(source, source.options), shlex.join(words)))
+    with showing_progress(), stage("inspecting"):
+        text = describe(_record(source, source.options), shlex.join(words))
+    print(text)
     return 0
-
-
-def _default_folder(command: str, source: Source, record: Record, options: dict[str, Any]) -> Path:
-    """One folder for each study, so that the same command resumes and another one is not refused."""
-    identity = identify(command, hash_record(record), options | {"dt": record.dt})
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest()
-    return Path("out") / f"{source.name[:80]}-{command}-{digest[:6]}"
 
 
 def _disagrees(result: Any) -> bool:
@@ -93,22 +85,25 @@ def _with_origin(result: Result, source: Source, reading: dict[str, Any]) -> Res
     return dataclasses.replace(result, settings=result.settings | {"reading": plain(reading)}, notes=notes)
 
 
-def _deliver(result: Result, folder: Path, formats: list[str] | None) -> None:
-    # A closed pipe must not cost the files, nor a full disk the findings.
-    try:
-        result.save(folder)
-    finally:
-        print(repr(result), flush=True)
-    if result.kind not in _STREAMED:
-        remove_files(folder, [checkpoint.NAME])  # of the study that --overwrite replaced
-    if formats is not None:
-        _write_report(result, folder, formats)
-    elif (folder / "report.html").exists():
-        from .._report.write import FILES
+def _compute(delivery: Delivery, record: Record, folder: Path, held: ExitStack | None) -> Result:
+    """`held` keeps the folder's lock. Among several processes the run takes it, and `held` is None."""
+    if held is None:
+        from .._runner.devices import from_leader
 
-        remove_files(folder, FILES)
-        print("\nRemoved the report of the earlier results. `koopjax report` draws one for these.")
-    print(printable(f"\nResults are in {folder}" + ("" if formats is None else "; open report.html there.")))
+        def check() -> bytes:
+            delivery.check_names(folder)
+            return b""
+
+        from_leader(check)  # so that all of them learn of a refusal
+    else:
+        held.enter_context(claim(folder))
+        delivery.check_names(folder)
+        delivery.check_study(folder, record)
+    streaming = (
+        {"checkpoint": folder, "overwrite": delivery.overwrite} if delivery.command in STREAMED else {}
+    )
+    with stage(f"running {delivery.command}"):
+        return getattr(koopjax, delivery.command)(record, **delivery.options, **streaming)
 
 
 def analyse(command: str, source: Source) -> int:
@@ -117,37 +112,31 @@ def analyse(command: str, source: Source) -> int:
     reading, output, hosts = (_take(options, group) for group in (READING, OUTPUT, HOSTS))
     if "inputs" in reading:
         options["inputs"] = reading["inputs"]
-    formats, overwrite = _formats(output.get("figures", "png")), output.get("overwrite", False)
-    streamed = command in _STREAMED
-    cluster = process.hosts_wanted(**hosts) if streamed else None
-    record = _record(source, reading)
+    formats = figure_formats(output.get("figures", "png"))
+    wanted = formats if output.get("report", True) else None
+    delivery = Delivery(command, options, wanted, output.get("overwrite", False), str(source.file or ""))
+    cluster = process.hosts_wanted(**hosts) if command in STREAMED else None
+    with showing_progress():
+        record = _record(source, reading)
     leader = cluster is None or process.join_hosts(cluster)
-    folder = Path(output["out"]) if "out" in output else _default_folder(command, source, record, options)
+    folder = Path(output["out"]) if "out" in output else default_folder(command, source.name, record, options)
 
-    with ExitStack() as held:
-
-        def compute(folder: Path) -> Any:
-            # Among several processes the run itself takes the lock, and tells all of them of a refusal.
-            if cluster is None:
-                held.enter_context(claim(folder))
-            with progress(leader) as report:
-                streaming = {"checkpoint": folder, "overwrite": overwrite, "progress": report}
-                return getattr(koopjax, command)(record, **options, **(streaming if streamed else {}))
-
+    with (
+        ExitStack() as held,
+        showing_progress(_briefing(record, record.warnings)) if leader else nullcontext(),
+    ):
+        alone = held if cluster is None else None
         try:
-            result = compute(folder)
+            result = _compute(delivery, record, folder, alone)
         except FolderHoldsMore as refusal:
             if "out" in output:
                 raise
             folder = folder.with_name(f"{folder.name}-{refusal.samples}")
-            result = compute(folder)
+            result = _compute(delivery, record, folder, alone)
         if cluster is not None:
             process.leave_hosts()
         if leader:
             held.enter_context(claim(folder))
-            if not streamed and not overwrite:
-                check_results(folder, identify(command, result.input_hash, result.settings))
-            _deliver(
-                _with_origin(result, source, reading), folder, formats if output.get("report", True) else None
-            )
+            delivery.check_study(folder, record, result.settings)
+            delivery.deliver(_with_origin(result, source, reading), folder)
     return int(output.get("strict", False) and _disagrees(result))

@@ -25,6 +25,10 @@ def _dispatch(words: Sequence[str]) -> int:
         from . import check
 
         return check.run(flags)
+    if command == "example":
+        from . import example
+
+        return example.run(typed, flags)
     source = None if command == "report" else studies.resolve(typed, command, flags)
     from . import commands
 

@@ -1,8 +1,9 @@
-"""Every option, once, for both the command line and TOML studies. Defaults live with the functions."""
+"""The flags of each command, which are also the keys of studies. Defaults live with the functions."""
 
 from typing import Any, NamedTuple
 
 from .._errors import InputError
+from .._options import FIELDS
 
 
 class Option(NamedTuple):
@@ -36,6 +37,16 @@ def _switch(name: str, text: str) -> Option:
     return Option(name, "switch", "", text)
 
 
+def _shared(name: str) -> Option:
+    """An option of `validate`, which `_options` defines."""
+    about = FIELDS[name].metadata
+    return Option(name, about["kind"], about["placeholder"], about["help"])
+
+
+def _group(title: str) -> tuple[Option, ...]:
+    return tuple(_shared(name) for name, field in FIELDS.items() if field.metadata["group"] == title)
+
+
 READING = (
     Option("channels", "any", "PATTERN,...", "names, globs or indices (default: all that hold measurements)"),
     Option("window", "any", "START:END", "the seconds to use; either side may be left out"),
@@ -57,9 +68,8 @@ _SIGMA = Option(
     "the noise's standard deviation: one, one a channel, NAME=S pairs, 0.1%, tve:1%, or the estimate "
     "difference (default), polynomial[:ORDER] or steady:START:END",
 )
+_SENSORS = (_SIGMA, *_group("sensors"))
 _SEED = Option("seed", "number", "K", "the random seed (default 0)")
-_DICTIONARY = Option("dictionary", "text", "D", "identity (default), quadratic or polynomial:DEGREE")
-_NOISE = Option("noise", "text", "M", "sensor (default: X and Y share one draw) or independent (the paper's)")
 _LEVEL = Option("level", "number", "P", "the probability that an interval holds the truth (default 0.95)")
 _MODAL = (
     Option("delays", "number", "D", "time-shifted copies of the record (default: chosen)"),
@@ -71,45 +81,6 @@ _BAND = Option("band", "any", "LOW:HIGH", "the frequencies to search, in Hz")
 _RESAMPLING = (
     Option("samples", "number", "N", "records in a Monte Carlo of the intervals (default 0)"),
     _SEED,
-)
-_SENSORS = (
-    Option("noise_filter", "any", "F", "ar:RHO, pmu:M, pmu:P, estimate, or FIR taps (default: white noise)"),
-    Option(
-        "distribution", "text", "D", "gaussian (default), laplace, uniform, student:DF, outliers:SHARE:SIZE"
-    ),
-    Option("gain", "any", "S[,S...]", "the standard deviation of each channel's gain error"),
-    Option("offset", "any", "S[,S...]", "the standard deviation of each channel's offset"),
-)
-
-_FIT = (
-    _SIGMA,
-    _NOISE,
-    _DICTIONARY,
-    Option(
-        "estimator",
-        "text",
-        "E",
-        "least-squares (default), total-least-squares, forward-backward or noise-corrected",
-    ),
-    Option("delays", "number", "D", "time-shifted copies of the features (default 1: the features alone)"),
-    Option("rank", "number", "R", "truncate to a number of directions, an energy share below 1, or auto"),
-    Option("detrend", "text", "T", "none (default), mean or linear, for each segment"),
-)
-_MONTE_CARLO = (
-    Option("samples", "number", "N", "realizations (default 20,000; with --precision the cap, default 1e7)"),
-    Option("precision", "number", "E", "draw until every variance has this relative standard error"),
-    _SEED,
-    Option("sampler", "text", "S", "auto (default), compressed or direct"),
-    Option("tolerance", "number", "T", "the relative error that a theory is allowed (default 0.1)"),
-    _switch("eigenvalues", "follow each realization's eigenvalues (default on)"),
-    _switch("eigenvectors", "follow its eigenvectors too (default off)"),
-)
-_DEVICE = Option("device", "text", "KIND", "auto (default), cpu or gpu")
-_MACHINE = (
-    _DEVICE,
-    Option("dtype", "text", "TYPE", "float64 (default), or float32 for the work of each realization"),
-    Option("eigensolver", "text", "S", "auto (default), jax or lapack"),
-    Option("memory", "number", "SIZE", "the memory budget, such as 2GB (default: half of the device's)"),
 )
 HOSTS = (
     Option("coordinator", "text", "HOST:PORT", "where process 0 listens (default under SLURM: detected)"),
@@ -157,11 +128,12 @@ class Command(NamedTuple):
 
 
 _RUN = {
-    "fit": _FIT,
-    "Monte Carlo": _MONTE_CARLO,
+    "sensors": _SENSORS,
+    "fit": _group("fit"),
+    "Monte Carlo": _group("Monte Carlo"),
     "reading": READING,
     "output": _JUDGED,
-    "machine": _MACHINE,
+    "machine": _group("machine"),
     "several hosts": HOSTS,
 }
 COMMANDS = {
@@ -179,7 +151,8 @@ COMMANDS = {
         "find the sensor accuracy that a wanted interval needs",
         {
             "target": _TARGET,
-            "fit": (_SIGMA, *_SENSORS, _MODEL, *_MODAL, _DICTIONARY, _NOISE),
+            "sensors": _SENSORS,
+            "fit": (_MODEL, *_MODAL, _shared("dictionary")),
             "reading": READING,
             "output": _JUDGED,
         },
@@ -188,7 +161,12 @@ COMMANDS = {
     "report": Command(
         "redraw the report of a saved run", {"output": (_FIGURES,)}, ("DIR", "the folder of a finished run")
     ),
+    "example": Command(
+        "write a synthetic PMU recording, and print its true modes",
+        {"output": (Option("out", "text", "FILE", "the CSV file to write (default pmu.csv)"), _SEED)},
+        ("KIND", "ringdown (a disturbance at 60 s) or ambient (random loads alone)"),
+    ),
     "check": Command(
-        "compare this machine's device with the CPU, and time it", {"machine": (_DEVICE,)}, None
+        "compare this machine's device with the CPU, and time it", {"machine": (_shared("device"),)}, None
     ),
 }

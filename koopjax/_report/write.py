@@ -12,8 +12,10 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._errors import check_choice
+from .._progress import stage
 from .._results.base import Result
-from .._storage.files import Content, remove_files, write_files
+from .._storage.files import Content, check_free, write_files
+from .._storage.ownership import REPORT_FILES
 from .._text import printable
 from .figures.needs import NothingToDraw, expect
 from .pages import budget, modes, sweep, validation
@@ -22,8 +24,6 @@ from .provenance import provenance, subtitle
 
 FORMATS = ("png", "pdf", "svg")
 _PAGES = {"validate": validation.PAGE, "sweep": sweep.PAGE, "modes": modes.PAGE, "budget": budget.PAGE}
-NAMES = {entry.name for page in _PAGES.values() for entry in page.gallery}
-FILES = {"report.html", *(f"figures/{name}.{kind}" for name in NAMES for kind in FORMATS)}
 _DPI = 200
 # Without dates, a redrawn figure differs only if its content does.
 _METADATA: dict[str, Any] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -49,13 +49,13 @@ def _page(result: Result, pictures: list[dict[str, Any]], missing: dict[str, lis
     )
     environment.filters["text"] = printable
     template = environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
-    record, page = result.record, _PAGES[result.kind]
+    page = _PAGES[result.kind]
     return template.render(
         heading=page.heading,
         subtitle=subtitle(result),
         findings=page.findings(result),
-        warnings=list(dict.fromkeys((*record.warnings, *result.warnings))),
-        notes=list(dict.fromkeys((*record.notes, *result.notes))),
+        warnings=result.warnings,
+        notes=result.notes,
         pictures=pictures,
         missing=missing,
         tables=page.tables(result),
@@ -64,29 +64,42 @@ def _page(result: Result, pictures: list[dict[str, Any]], missing: dict[str, lis
     ).encode()
 
 
+def _formats(asked: Sequence[str]) -> list[str]:
+    asked = asked.split(",") if isinstance(asked, str) else asked
+    return list(dict.fromkeys(["png", *(check_choice("figure format", kind, FORMATS) for kind in asked)]))
+
+
+def file_names(kind: str, formats: Sequence[str], result: Result | None = None) -> list[str]:
+    """What the report of this result will write, or that of any result of its kind may."""
+    entries = [entry for entry in _PAGES[kind].gallery if result is None or entry.applies(result)]
+    return ["report.html", *(f"figures/{e.name}.{suffix}" for e in entries for suffix in _formats(formats))]
+
+
 def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequence[str] = ("png",)) -> None:
     """Write `report.html`, which works offline and by itself, and `figures/NAME.png` into a folder.
 
     `formats` may add "pdf" and "svg". Figures that an earlier report left there, and that this one does
-    not rewrite, are removed; other files are left alone.
+    not rewrite, are removed. A file that koopjax did not write, or that has changed since, is never
+    replaced or removed: if the report needs its name, `InputError` is raised and nothing is written.
     """
     expect(result, Result)
-    asked = formats.split(",") if isinstance(formats, str) else formats
-    formats = list(dict.fromkeys(["png", *(check_choice("figure format", kind, FORMATS) for kind in asked)]))
+    formats = _formats(formats)
+    check_free(Path(folder), file_names(result.kind, formats, result))
+    entries = [entry for entry in _PAGES[result.kind].gallery if entry.applies(result)]
     contents: dict[str, Content] = {}
     pictures, missing = [], dict[str, list[str]]()
-    for entry in _PAGES[result.kind].gallery:
-        if not entry.applies(result):
-            continue
-        try:
-            figure = entry.draw(result)
-        except NothingToDraw as reason:
-            missing.setdefault(str(reason), []).append(entry.heading)
-            continue
-        rendered = _render(figure, formats)
-        contents |= {f"figures/{entry.name}.{kind}": data for kind, data in rendered.items()}
-        data = base64.b64encode(rendered["png"]).decode()
-        pictures.append({**entry._asdict(), "data": data, "width": round(125 * figure.get_figwidth())})
-    contents["report.html"] = _page(result, pictures, missing)
-    write_files(Path(folder), contents)
-    remove_files(Path(folder), FILES - contents.keys())
+    with stage("drawing the report", len(entries) + 1, remedy="--no-report") as advance:
+        for done, entry in enumerate(entries):
+            advance(done)
+            try:
+                figure = entry.draw(result)
+            except NothingToDraw as reason:
+                missing.setdefault(str(reason), []).append(entry.heading)
+                continue
+            rendered = _render(figure, formats)
+            contents |= {f"figures/{entry.name}.{kind}": data for kind, data in rendered.items()}
+            data = base64.b64encode(rendered["png"]).decode()
+            pictures.append({**entry._asdict(), "data": data, "width": round(125 * figure.get_figwidth())})
+        advance(len(entries))
+        contents["report.html"] = _page(result, pictures, missing)
+        write_files(Path(folder), contents, REPORT_FILES)

@@ -1,62 +1,40 @@
 """What all results share: their origin, their tables, and saving."""
 
-import csv
 import hashlib
-import io
 import json
 import os
 import platform
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar
 
 import numpy as np
 
 from .. import __version__
 from .._data.record import Record
-from .._storage.codec import encode, plain
-from .._storage.files import Content, remove_files, write_files
-from .._text import printable
+from .._data.summary import what_was_read
+from .._progress import stage
+from .._storage.codec import LONGEST_LIST, encode, plain
+from .._storage.files import Content, write_files
+from .._storage.tables import Table, as_csv
+from .._text import as_html, printable
+
+if TYPE_CHECKING:
+    import pandas
 
 FORMAT = 1
-
-Table = Mapping[str, Any]
-"""Columns of equal length, by heading."""
+_ROWS_IN_A_NOTEBOOK = 20
 
 
 def hash_record(record: Record) -> str:
     """SHA-256 of the numbers that a run depends on."""
     digest = hashlib.sha256(repr((record.values.shape, record.starts)).encode())
     digest.update(np.ascontiguousarray(record.values, dtype="<f8").data)
+    if record.inputs:
+        digest.update(f"{record.inputs} inputs".encode())
     return digest.hexdigest()
-
-
-def _cell(value: Any) -> Any:
-    # A spreadsheet runs a cell that starts like a formula; the apostrophe keeps it text.
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return "'" + value
-    return value
-
-
-def _csv(table: Table) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_cell, table))
-    cells = (map(_cell, np.asarray(column).tolist()) for column in table.values())
-    writer.writerows(zip(*cells, strict=True))
-    return text.getvalue().encode("utf-8", "backslashreplace")
-
-
-def _saved_tables(folder: Path) -> set[str]:
-    """The tables of the result that a folder holds, which must not outlive it."""
-    try:
-        names = json.loads((folder / "summary.json").read_bytes())["tables"]
-        return {name for name in names if re.fullmatch(r"[a-z_]+\.csv", name)}
-    except (OSError, ValueError, KeyError, TypeError):
-        return set()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,8 +44,8 @@ class Result:
     Attributes:
         record: The record that was analysed.
         settings: Every option, with defaults filled in.
-        notes: What koopjax chose, a sentence each.
-        warnings: What may make the numbers misleading, a sentence each.
+        notes: What koopjax chose, a sentence each, beginning with the record's.
+        warnings: What may make the numbers misleading, likewise.
         device: What the run was computed on.
         versions: The versions of koopjax and of the libraries under it.
         input_hash: SHA-256 of the record's numbers.
@@ -83,6 +61,12 @@ class Result:
     versions: dict[str, str]
     input_hash: str
 
+    def __post_init__(self) -> None:
+        # Here, so that no kind of result can leave out what was decided or doubted while reading.
+        for name in ("notes", "warnings"):
+            remarks = dict.fromkeys((*getattr(self.record, name), *getattr(self, name)))
+            object.__setattr__(self, name, tuple(remarks))
+
     def describe(self) -> str:
         """The findings in a few lines, without notes and warnings."""
         raise NotImplementedError
@@ -91,29 +75,64 @@ class Result:
         """The CSV tables, by file name without its extension."""
         raise NotImplementedError
 
+    def frames(self) -> "dict[str, pandas.DataFrame]":
+        """The tidy tables as DataFrames, by the names of their CSV files, without the extension."""
+        import pandas
+
+        return {name: pandas.DataFrame(dict(table)) for name, table in self.tables().items()}
+
+    def _stored_tables(self) -> dict[str, Table]:
+        """`tables`, less those with a row for each of very many channels, which `arrays.npz` holds better."""
+        wide = len(self.record.channels) > LONGEST_LIST
+        return {name: table for name, table in self.tables().items() if not (wide and "channel" in table)}
+
+    def _overview(self) -> tuple[list[str], Sequence[Sequence[str]]]:
+        """For a notebook: the findings in sentences, and the main table as rows of text under a heading."""
+        table = next(iter(self.tables().values()))
+        cells = (np.asarray(column[: _ROWS_IN_A_NOTEBOOK + 1]).tolist() for column in table.values())
+        rows = [
+            [f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in zip(*cells, strict=True)
+        ]
+        return [], [list(table), *rows]
+
     def _derived(self) -> dict[str, Any]:
         """What `summary.json` lists for its readers, though it follows from the fields."""
         return {}
 
     def __repr__(self) -> str:
-        remarks = [f"Note: {note}" for note in self.notes] + [f"Warning: {text}" for text in self.warnings]
-        return printable("\n\n".join(filter(None, [self.describe(), "\n".join(remarks)])))
+        remarks = [what_was_read(self.record), *(f"Note: {note}" for note in self.notes)]
+        remarks += [f"Warning: {text}" for text in self.warnings]
+        return printable(f"{self.describe()}\n\n" + "\n".join(remarks))
+
+    def _repr_html_(self) -> str:
+        sentences, rows = self._overview()
+        if len(rows) > _ROWS_IN_A_NOTEBOOK + 1:
+            rows = [*rows[: _ROWS_IN_A_NOTEBOOK + 1], ["…"] * len(rows[0])]
+        below = [what_was_read(self.record), *(f"Warning: {text}" for text in self.warnings)]
+        return as_html(sentences, rows, below, repr(self))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json`, `arrays.npz` and the CSV tables. `koopjax.load` reads them back."""
-        arrays: dict[str, Any] = {}
-        tree = encode(self, arrays)
-        archive = io.BytesIO()
-        np.savez(archive, allow_pickle=False, **arrays)
-        summary = {"format": FORMAT, "kind": self.kind, **tree, **plain(self._derived())}
-        summary["arrays_hash"] = hashlib.sha256(archive.getbuffer()).hexdigest()
-        contents: dict[str, Content] = {f"{name}.csv": _csv(table) for name, table in self.tables().items()}
-        summary["tables"] = list(contents)
-        contents["arrays.npz"] = archive.getvalue()
-        contents["summary.json"] = json.dumps(summary, indent=1, allow_nan=False).encode()
-        earlier = _saved_tables(Path(folder))
-        write_files(Path(folder), contents)
-        remove_files(Path(folder), earlier - contents.keys())
+        """Write `summary.json`, `arrays.npz` and the CSV tables. `koopjax.load` reads them back.
+
+        An earlier result there is replaced. A file that koopjax did not write, or that has changed since,
+        is never replaced: its name is refused with an `InputError`, and nothing is written.
+        """
+        with stage("saving"):
+            arrays: dict[str, Any] = {}
+            summary = {"format": FORMAT, "kind": self.kind, **encode(self, arrays), **plain(self._derived())}
+            tables = {f"{name}.csv": as_csv(table) for name, table in self._stored_tables().items()}
+
+            def write_summary(stream: BinaryIO, digests: Mapping[str, str]) -> None:
+                summary.update(arrays_hash=digests["arrays.npz"], tables=list(tables))
+                summary.update(table_hashes={name: digests[name] for name in tables})
+                stream.write(json.dumps(summary, indent=1, allow_nan=False).encode())
+
+            contents: dict[str, Content] = {
+                **tables,
+                "arrays.npz": lambda stream, _: np.savez(stream, allow_pickle=False, **arrays),
+                "summary.json": write_summary,
+            }
+            write_files(Path(folder), contents, ["*.csv"], self.record.path)
 
 
 def origin(record: Record) -> dict[str, Any]:

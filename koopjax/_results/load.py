@@ -1,7 +1,6 @@
 """Reading a saved result back."""
 
 import hashlib
-import io
 import json
 import os
 from pathlib import Path
@@ -29,11 +28,12 @@ def load(folder: str | os.PathLike[str]) -> Any:
             raise InputError(
                 f"{folder} was written by a newer koopjax (format {summary['format']}). Upgrade to read it."
             )
-        archive = (folder / "arrays.npz").read_bytes()
-        if hashlib.sha256(archive).hexdigest() != summary["arrays_hash"]:
-            raise ValueError("arrays.npz does not belong to summary.json")
-        with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
-            return decode(_KINDS[summary["kind"]], summary, arrays)
+        with (folder / "arrays.npz").open("rb") as archive:
+            if hashlib.file_digest(archive, "sha256").hexdigest() != summary["arrays_hash"]:
+                raise ValueError("arrays.npz does not belong to summary.json")
+            archive.seek(0)
+            with np.load(archive, allow_pickle=False) as arrays:
+                return decode(_KINDS[summary["kind"]], summary, arrays)
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError) as error:

@@ -13,8 +13,9 @@ from .._errors import InputError, RunError
 from .._options import Options
 from .._results import checkpoint
 from .._results.checkpoint import State
-from .._storage.files import write_files
-from .._storage.identity import REPLACE, FolderHoldsMore, check_results, claim
+from .._storage.files import check_free, write_files
+from .._storage.identity import REPLACE, FolderHoldsMore, check_results
+from .._storage.lock import claim
 from .devices import all_agree, from_leader
 
 _SECONDS_BETWEEN_SAVES = 3.0
@@ -79,6 +80,7 @@ def open_journal(options: Options, identity: dict[str, Any], levels: int, sample
 
             def take_over() -> bytes:
                 stack.enter_context(claim(folder))
+                check_free(folder, [checkpoint.NAME])
                 with suppress(*excused):
                     return _stored(folder, identity)
                 return b""
