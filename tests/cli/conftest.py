@@ -1,3 +1,4 @@
+import math
 import shlex
 import subprocess
 import sys
@@ -6,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 from pmu import write_pmu
 
+from koopjax._cli import progress
 from koopjax._cli.main import main
 
 # `koopjax`, but with a checkpoint five times a second.
@@ -27,8 +29,9 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(capsys):
-    """Run a command line in this process."""
+def command(capsys, monkeypatch):
+    """Run a command line in this process, with no progress however busy the machine is."""
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", math.inf)
 
     def run(line):
         status = main(shlex.split(line))

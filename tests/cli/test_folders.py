@@ -9,7 +9,7 @@ import koopjax
 from koopjax._cli.outputs import Delivery, default_folder
 
 STORED = Path(__file__).parents[1] / "results" / "format_1"
-MODES = "--window 60.1:66 --model ringdown --no-report"
+MODES = "--window 60.1:66 --no-report"
 
 
 @pytest.fixture

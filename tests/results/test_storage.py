@@ -54,7 +54,7 @@ def test_the_files_open_without_koopjax(result, tmp_path):
 def test_names_stay_text(result, tmp_path):
     result.save(tmp_path)
     with (tmp_path / "elements.csv").open(encoding="utf-8", newline="") as stream:
-        assert {row["from"] for row in csv.DictReader(stream)} == {"'=1+1", *NAMES[1:]}
+        assert {row["from"] for row in csv.DictReader(stream)} == {"'=1+1", "<b>x</b>", "[red]\\x1b[31m"}
     shown = repr(dataclasses.replace(result, notes=NAMES))
     assert "[red]" in shown
     assert "\x1b" not in shown
