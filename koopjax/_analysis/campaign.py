@@ -10,11 +10,11 @@ from .._data.record import Record
 from .._options import Options
 from .._results.base import origin
 from .._results.checkpoint import State
-from .._results.folder import identify
 from .._runner import devices
 from .._runner.journal import open_journal
 from .._runner.study import Study
 from .._runner.threads import single_threaded_blas
+from .._storage.identity import identify
 from .noise_level import run_level
 
 

@@ -16,9 +16,9 @@ from .._oscillations.ringdown.flags import judge
 from .._oscillations.ringdown.identify import STAND_IN, Ringdown, deviations, identify
 from .._oscillations.stretches import stretches
 from .._results.base import origin
-from .._results.codec import plain
 from .._results.modes import Modes
 from .._runner.threads import single_threaded_blas
+from .._storage.codec import plain
 from .._text import listing
 
 # Modes with these flags go after the others, the last named last.

@@ -16,10 +16,10 @@ from .._model.pipeline import assemble
 from .._model.rank import Rank, choose_rank
 from .._model.snapshots import Snapshots, embed, snapshots
 from .._options import Options
-from .._results.codec import plain
 from .._runner import devices
 from .._runner.schedule import schedule
 from .._runner.study import Study
+from .._storage.codec import plain
 
 DEFAULT_SAMPLES = 20_000
 DEFAULT_CAP = 10_000_000

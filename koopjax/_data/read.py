@@ -113,7 +113,9 @@ def read(
         time=time,
         time_unit=time_unit,
     )
-    return with_inputs(dataclasses.replace(record, source=name), inputs)[0]
+    return with_inputs(
+        dataclasses.replace(record, source=name, path=str(path.absolute()) if name else ""), inputs
+    )[0]
 
 
 def select(record: Record, *, channels: Any = None, window: Any = None) -> Record:

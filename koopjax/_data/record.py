@@ -34,6 +34,7 @@ class Record:
         shape: The grid that the channels fill in C order, such as (height, width), or empty.
         inputs: How many of the channels, counted from the last, drive the system.
         switches: The 0/1 columns that were left out, or None.
+        path: The file's absolute path, so that no result is written over it. It is not stored.
     """
 
     values: np.ndarray
@@ -51,6 +52,7 @@ class Record:
     shape: tuple[int, ...] = ()
     inputs: int = 0
     switches: Switches | None = None
+    path: str = field(default="", metadata={"stored": False})
 
     @property
     def segments(self) -> list[np.ndarray]:

@@ -132,7 +132,7 @@ class Result:
                 "arrays.npz": lambda stream, _: np.savez(stream, allow_pickle=False, **arrays),
                 "summary.json": write_summary,
             }
-            write_files(Path(folder), contents, ["*.csv"], getattr(self.record, "path", ""))
+            write_files(Path(folder), contents, ["*.csv"], self.record.path)
 
 
 def origin(record: Record) -> dict[str, Any]:

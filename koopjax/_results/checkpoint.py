@@ -12,7 +12,7 @@ import numpy as np
 from .._engine.moments import Moments
 from .._engine.tally import Draws, Tally
 from .._errors import InputError
-from .folder import REPLACE, check_same
+from .._storage.identity import REPLACE, check_same
 
 FORMAT = 1
 NAME = "checkpoint.npz"
