@@ -1,6 +1,7 @@
 """Helpers that keep users' words as text."""
 
 import html
+import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -29,6 +30,19 @@ def listing(names: Iterable[str], most: int = 6) -> str:
     names = list(names)
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
+
+
+def percent(share: float) -> str:
+    """To two digits."""
+    return f"{float(f'{100 * share:.2g}'):,g}%"
+
+
+def to_spread(value: float, spread: float) -> str:
+    """A value to the second digit of its spread, or to six digits where that is only rounding."""
+    if not (value and math.isfinite(value) and 1e-12 * abs(value) < spread < math.inf):
+        return f"{value:.6g}"
+    digits = max(math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 2, 2)
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:

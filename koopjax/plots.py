@@ -4,7 +4,7 @@ Each function takes a result and returns a `matplotlib.figure.Figure`. None uses
 matplotlib's settings. A result that lacks what a figure shows raises `InputError`, with the remedy.
 
     validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
-                eigenvectors, convergence
+                eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes
     modes       damping, shapes
     budget      budget
@@ -15,8 +15,9 @@ from ._report.figures.budget import budget
 from ._report.figures.densities import densities
 from ._report.figures.eigenvalues import eigenvalues
 from ._report.figures.laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
-from ._report.figures.modes import damping, shapes
+from ._report.figures.modes import damping
 from ._report.figures.record import record
+from ._report.figures.shapes import shapes
 from ._report.figures.sweep import sweep, sweep_modes
 from ._report.figures.variances import agreement, convergence, variances
 from ._report.write import write_report as report

@@ -43,6 +43,11 @@ class Empirical(Estimate):
     mean_square_error: np.ndarray
 
 
+def varies(estimate: Estimate) -> np.ndarray:
+    """True for the elements whose spread is more than rounding."""
+    return np.sqrt(estimate.variance) > np.finfo(float).eps * np.abs(estimate.mean)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Published(Estimate):
     """The paper's moments of K, and Theorem 1's of the entries in each row of the pseudo-inverse."""

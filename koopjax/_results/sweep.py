@@ -9,6 +9,7 @@ import numpy as np
 from .._text import columns
 from .base import Table
 from .comparison import Comparison
+from .tidy import tidy_tables
 from .verdict import AGREES, DISAGREES, Verdict
 
 LEVEL_NAMES = {"scales": "scale", "sigmas": "sigma", "snr": "snr_db"}
@@ -79,9 +80,9 @@ class Sweep(Comparison):
         for theory, verdicts in self.verdicts.items():
             for field in ("outcome", "lowest", "highest", "worst"):
                 levels[f"{theory}_{field}"] = [getattr(verdict, field) for verdict in verdicts]
-        return {"levels": levels, **self._tables(self._leading())}
+        return {"levels": levels, **tidy_tables(self, self._leading())}
 
-    def describe(self) -> str:
+    def _rows(self) -> list[list[str]]:
         leading = self._leading()
         rows = [[*leading, "analytic", "÷ Monte Carlo", "published", "÷ Monte Carlo", "bias (sd)"]]
         bias = np.abs(self.empirical.bias).max(axis=(-2, -1)).ravel()
@@ -90,7 +91,15 @@ class Sweep(Comparison):
             for theory in ("analytic", "published"):
                 row += [self.verdicts[theory][k].outcome, self.verdicts[theory][k].ratios]
             rows.append([*row, f"{bias[k]:.3g}"])
-        rest = f"\nand {len(bias) - _MOST_ROWS} more in the table of levels" if len(bias) > _MOST_ROWS else ""
+        return rows
+
+    def _overview(self) -> tuple[list[str], list[list[str]]]:
+        return [self._title(), *self._ranges()], self._rows()
+
+    def describe(self) -> str:
+        unlisted = self.samples.size - _MOST_ROWS
+        rest = f"\nand {unlisted} more in the table of levels" if unlisted > 0 else ""
         counts = " to ".join(f"{count:,}" for count in sorted({self.samples.min(), self.samples.max()}))
-        head = f"{counts} realizations a level, {' and '.join(sorted(set(self.sampler)))} sampler"
-        return f"{self._title()}\n{head}\n\n{columns(rows)}{rest}\n\n" + "\n".join(self._ranges())
+        samplers = " and ".join(sorted(set(self.sampler)))
+        head = f"{counts} realizations a level {self._where()}, {samplers} sampler"
+        return f"{self._title()}\n{head}\n\n{columns(self._rows())}{rest}\n\n" + "\n".join(self._ranges())

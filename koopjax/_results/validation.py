@@ -6,11 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._text import columns
+from .._text import columns, to_spread
 from .base import Table
 from .comparison import Comparison, element_name, ratio
 from .estimates import Eigenvalues
+from .headline import headline
 from .law_checks import LawVerdict, SpectralDraws, check_laws, spectral_draws
+from .tidy import tidy_tables
 from .verdict import Verdict
 
 _EIGENVALUES_SHOWN = 4
@@ -58,16 +60,29 @@ class Validation(Comparison):
         return {"law_verdicts": self.law_verdicts}
 
     def tables(self) -> dict[str, Table]:
-        return self._tables({})
+        return tidy_tables(self, {})
+
+    def _verdict_rows(self) -> list[list[str]]:
+        rows = [[_LABELS.get(name, name), v.outcome, v.ratios, v.worst] for name, v in self.verdicts.items()]
+        return [["variance", "verdict", "theory ÷ Monte Carlo", "worst element"], *rows]
+
+    def _overview(self) -> tuple[list[str], list[list[str]]]:
+        rows = self._verdict_rows() if self.eigenvalues is None else _spectrum(self.eigenvalues)
+        return [self._title(), *(" ".join(point) for point in headline(self))], rows
 
     def describe(self) -> str:
-        head = f"{self.samples:,} realizations, {self.sampler} sampler; analytic theory by {self.theory}"
-        rows = [["variance", "verdict", "theory ÷ Monte Carlo", "worst element"]]
-        rows += [[_LABELS.get(name, name), v.outcome, v.ratios, v.worst] for name, v in self.verdicts.items()]
-        reasons = [f"{_LABELS.get(name, name)}: {v.reason}" for name, v in self.verdicts.items() if v.reason]
-        parts = [f"{self._title()}\n{head}", columns(rows), "\n".join([*reasons, self._bias()])]
+        points = ("\n  ".join(filter(None, point)) for point in headline(self))
+        parts = [self._title(), "\n".join(points)]
         if self.eigenvalues is not None:
-            parts.append(_spectrum(self.eigenvalues) + _lost_pair(self.eigenvalues, self.record.dt))
+            heading, *rows = _spectrum(self.eigenvalues)
+            rest = f"\nand {len(rows) - _EIGENVALUES_SHOWN} smaller" if len(rows) > _EIGENVALUES_SHOWN else ""
+            parts.append(columns([heading, *rows[:_EIGENVALUES_SHOWN]]) + rest)
+        run = (
+            f"{self.samples:,} realizations {self._where()}, {self.sampler} sampler; "
+            f"analytic theory by {self.theory}"
+        )
+        reasons = [f"{_LABELS.get(name, name)}: {v.reason}" for name, v in self.verdicts.items() if v.reason]
+        parts += [f"{run}\n{columns(self._verdict_rows())}", "\n".join([*reasons, self._bias()])]
         return "\n\n".join(parts)
 
     def _bias(self) -> str:
@@ -82,29 +97,16 @@ class Validation(Comparison):
 
 
 def _with_spread(value: float, variance: float) -> str:
-    return f"{value:.6g} ± {np.sqrt(variance):.2g}"
+    return f"{to_spread(value, np.sqrt(variance))} ± {np.sqrt(variance):.2g}"
 
 
-def _lost_pair(spectrum: Eigenvalues, dt: float | None) -> str:
-    """A line if noise leaves no pair near the frequency of the record's least damped one."""
-    pairs = spectrum.observed[spectrum.observed.imag > 0]
-    if not len(pairs) or abs(pairs[0]) < 0.9:
-        return ""
-    angle = np.angle(pairs[0])
-    if np.any(np.abs(np.angle(spectrum.analytic.mean) - angle) < angle / 4):
-        return ""
-    hertz = "" if dt is None else f" ({angle / (2 * np.pi * dt):.3g} Hz)"
-    pair = f"{pairs[0].real:.6f} ± {pairs[0].imag:.6f}j{hertz}"
-    return f"\nThe record's own pair {pair} does not survive this noise."
-
-
-def _spectrum(spectrum: Eigenvalues) -> str:
+def _spectrum(spectrum: Eigenvalues) -> list[list[str]]:
     law, hertz = spectrum.empirical, spectrum.empirical.frequency is not None
     upper = np.flatnonzero(spectrum.analytic.mean.imag >= 0)
     rows = [
         ["eigenvalue (mean)", "± 1 sd", *(["frequency (Hz)"] if hertz else []), "damping (%)", "ambiguous"]
     ]
-    for k in upper[:_EIGENVALUES_SHOWN]:
+    for k in upper:
         value = law.mean[k]
         pair = f" ± {abs(value.imag):.6f}j" if spectrum.analytic.mean[k].imag else ""
         row = [f"{value.real:.6f}{pair}", f"{np.sqrt(law.variance[k]):.2g}"]
@@ -112,5 +114,4 @@ def _spectrum(spectrum: Eigenvalues) -> str:
             row.append(_with_spread(law.frequency[k], law.frequency_variance[k]) if pair else "")
         row.append(_with_spread(100 * law.damping[k], 1e4 * law.damping_variance[k]) if pair else "")
         rows.append([*row, f"{spectrum.ambiguous[k]:.1%}"])
-    rest = len(upper) - _EIGENVALUES_SHOWN
-    return columns(rows) + (f"\nand {rest} smaller" if rest > 0 else "")
+    return rows

@@ -6,6 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from .._text import percent
+
 AGREES, DISAGREES, UNDECIDED, NOT_APPLICABLE = (
     "agrees",
     "disagrees",
@@ -84,7 +86,7 @@ def judge(
     else:
         outcome = UNDECIDED
         reason = (
-            f"Sampling error allows ±{300 * reach.max():.2g}% on a ratio, against a tolerance of "
+            f"Sampling error allows ±{percent(3 * reach.max())} on a ratio, against a tolerance of "
             f"{100 * tolerance:g}%. Draw more samples."
         )
     worst = name(*np.argwhere(compared)[distance.argmax()])

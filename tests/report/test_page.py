@@ -28,7 +28,8 @@ def folder(validation, tmp_path_factory):
 
 def test_the_verdict_comes_first_in_words(folder, validation):
     page = Page(folder)
-    assert page.parts[page.parts.index("Verdict") + 1] == "The analytic theory agrees with the Monte Carlo."
+    assert page.parts[page.parts.index("Verdict") + 1] == validation.describe().splitlines()[2]
+    assert "The analytic theory agrees with the Monte Carlo." in page.parts
     assert page.source.index("The published formula disagrees") < page.source.index("<img")
     assert validation.verdicts["published"].ratios in page.text
 

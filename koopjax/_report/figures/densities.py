@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..._errors import InputError
 from ..._results.comparison import Comparison, ratio
-from ..._results.estimates import Estimate
+from ..._results.estimates import Estimate, varies
 from ..._results.validation import Validation
 from . import needs
 from .names import labels
@@ -61,7 +61,7 @@ def _given(result: Validation, elements: object) -> dict[Element, str]:
 def draw_element(axes: Axes, result: Validation, at: Element) -> None:
     """In standard deviations from the Monte Carlo's mean, so that all panels share their axes."""
     mean, spread = result.empirical.mean[at], np.sqrt(result.empirical.variance[at])
-    if not needs.varies(result)[at]:
+    if not varies(result.empirical)[at]:
         return blank(axes, f"always {mean:.6g}")
     edges = np.linspace(-_REACH, _REACH, 51 if len(result.draws) > 1500 else 26)
     counts, _ = np.histogram((result.draws[:, at[0], at[1]] - mean) / spread, edges)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..._errors import check_whole
 from ..._results.modes import Modes
 from . import needs
 from .names import labels
@@ -19,7 +18,7 @@ _NUMBERED = 10
 _CHANNELS = 8
 
 
-def _count(result: Modes) -> int:
+def mode_count(result: Modes) -> int:
     needs.expect(result, Modes)
     if not len(result.frequency):
         raise needs.NothingToDraw("No mode was found. Choose a window that holds an oscillation.")
@@ -54,7 +53,7 @@ def _number(axes: Axes, result: Modes) -> None:
 
 def damping(result: Modes) -> Figure:
     """Every mode's damping against its frequency with confidence ellipses, and the leading ones close up."""
-    count = _count(result)
+    count = mode_count(result)
     leading = min(count, _LEADING)
     figure = canvas(4.9 if leading > 1 else 2.9)
     mosaic: Any = [["all"] * leading, list("012"[:leading])] if leading > 1 else [["all", "0"]]
@@ -114,14 +113,8 @@ def _with_interval(axes: Axes, values: np.ndarray, interval: np.ndarray) -> None
     axes.grid(axis="y", color=PALE, lw=0.4)
 
 
-def shapes(result: Modes, modes: Sequence[int] | None = None) -> Figure:
-    """Mode shapes: a compass of all channels, and magnitude and phase with intervals for the largest eight.
-
-    `modes` are indices into the result's arrays, from 0. By default the first three.
-    """
-    count = _count(result)
-    given = range(min(count, _LEADING)) if modes is None else needs.several("modes", modes)
-    chosen = [check_whole("The index of a mode", k, 0, count - 1) for k in given]
+def compasses(result: Modes, chosen: Sequence[int]) -> Figure:
+    """A compass of all channels, and magnitude and phase with intervals for the largest eight."""
     names = labels(result.record.channels, 24)
     figure = canvas(0.4 + 1.85 * len(chosen))
     cells = figure.add_gridspec(len(chosen), 3)

@@ -43,7 +43,7 @@ def shorten(name: str, width: int) -> str:
     text = printable(name).replace("\n", " ")
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
-    return "".join(char if _family_with(char) else "□" for char in text)
+    return text if text.isascii() else "".join(char if _family_with(char) else "□" for char in text)
 
 
 def labels(names: Sequence[str], width: int) -> list[str]:

@@ -3,12 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from ..._errors import InputError, check_whole, suggest
 from ..._results.base import Result
 from ..._results.comparison import Comparison
-from ..._results.estimates import Eigenvalues
+from ..._results.estimates import Eigenvalues, varies
 from ..._results.validation import Validation
 
 MOST_PANELS = 16
@@ -34,13 +32,8 @@ def spectrum(result: Comparison) -> Eigenvalues:
     return result.eigenvalues
 
 
-def varies(result: Comparison) -> np.ndarray:
-    """True for the elements of K whose spread is more than rounding."""
-    return np.sqrt(result.empirical.variance) > np.finfo(float).eps * np.abs(result.empirical.mean)
-
-
 def spread(result: Validation) -> None:
-    if not varies(result).any():
+    if not varies(result.empirical).any():
         raise NothingToDraw("No element of K varies. Run it again with a sigma above 0.")
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from ..._errors import InputError, check_whole
+from ..._results.estimates import varies
 from ..._results.sweep import Sweep
 from ..._results.verdict import AGREES
 from . import needs, style
@@ -96,8 +97,8 @@ def sweep(result: Sweep, *, length: int | None = None, level: int | None = None)
     cut = _cut(result, level, length)
     figure, panels = grid(2, 2, 5)
     spread, bias, both, close = panels.flat
-    varies = cut.take(needs.varies(result)).reshape(len(cut.x), -1)
-    measured = np.where(varies, cut.take(result.empirical.variance).reshape(varies.shape), np.nan)
+    moves = cut.take(varies(result.empirical)).reshape(len(cut.x), -1)
+    measured = np.where(moves, cut.take(result.empirical.variance).reshape(moves.shape), np.nan)
     order = np.argsort(np.log(np.nan_to_num(measured, nan=1e-300)).sum(axis=0))
     ends, shown = np.unique(order[[0, -1]]), [measured[:, order[[0, -1]]]]
     spread.plot(cut.x, measured[:, ends], "o", c=INK, ms=3, zorder=3)[0].set_label("Monte Carlo")
@@ -110,7 +111,7 @@ def sweep(result: Sweep, *, length: int | None = None, level: int | None = None)
     spread.set_ylabel("variance")
     title(spread, "the widest and the narrowest element")
 
-    shifts = np.where(varies, np.abs(cut.take(result.empirical.bias)).reshape(varies.shape), 0)
+    shifts = np.where(moves, np.abs(cut.take(result.empirical.bias)).reshape(moves.shape), 0)
     largest, typical = shifts.max(axis=1), np.median(shifts, axis=1)
     bias.plot(cut.x, largest, "o-", c=INK, ms=3, lw=1)
     bias.plot(cut.x, typical, "s:", c=style.GREY, ms=3, lw=1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..._results.modes import _MEANINGS, Modes, _with_error
 from ..figures import modes
+from ..figures.shapes import is_field, shapes
 from ..parts import RECORD, TONES, Entry, Finding, Page, Table
 
 _GALLERY = (
@@ -17,9 +18,18 @@ _GALLERY = (
     Entry(
         "shapes",
         "Mode shapes",
-        modes.shapes,
+        shapes,
         "Each spoke is a channel: those that point the same way swing together, and opposite ones "
         "swing against each other. Beside it are the largest channels, with their intervals.",
+        lambda result: not is_field(result),
+    ),
+    Entry(
+        "shapes",
+        "Mode shapes",
+        shapes,
+        "Each mode over the record's channels, scaled so that its largest entry is 1. On the right is the "
+        "half-width of each entry's interval, on that scale.",
+        is_field,
     ),
     RECORD._replace(
         heading="The fit over the record",

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..._results.estimates import varies
 from ..._results.sweep import Sweep
 from ..._results.verdict import AGREES, DISAGREES
 from ..figures import sweep
-from ..figures.needs import varies
 from ..parts import RECORD, Entry, Finding, Page, Table, numbers
 from .monte_carlo import run_facts
 
@@ -67,7 +67,9 @@ def _levels(result: Sweep) -> Table:
     for name in filter(result.verdicts.__contains__, ("analytic", "published", "eigenvalues")):
         columns[name] = [verdict.outcome for verdict in result.verdicts[name]]
         columns[f"{name} ratio"] = [verdict.ratios for verdict in result.verdicts[name]]
-    columns["bias (sd)"] = numbers(np.abs(result.empirical.bias * varies(result)).max(axis=(-2, -1)))
+    columns["bias (sd)"] = numbers(
+        np.abs(result.empirical.bias * varies(result.empirical)).max(axis=(-2, -1))
+    )
     note = (
         "Ratios are of a theory's variances to the Monte Carlo's. The bias is the largest over the elements."
     )

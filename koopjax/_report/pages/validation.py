@@ -1,11 +1,10 @@
 """The report of `validate`."""
 
-import numpy as np
-
+from ..._results.headline import headline
 from ..._results.validation import Validation
 from ..._results.verdict import AGREES, DISAGREES, NOT_APPLICABLE, UNDECIDED, Verdict
 from ..figures import densities, eigenvalues, laws, variances
-from ..figures.needs import varies
+from ..figures.shapes import shapes
 from ..parts import RECORD, TONES, Entry, Finding, Page
 from .monte_carlo import run_facts
 from .validation_tables import tables
@@ -24,6 +23,14 @@ _CLAIMS = {
 
 
 _GALLERY = (
+    Entry(
+        "shapes",
+        "Mode shapes",
+        shapes,
+        "The leading modes in the record's own channels, each turned and scaled so that its largest entry "
+        "is 1. On the right is how far noise moves each entry, on that scale, by the analytic theory.",
+        lambda result: result.shapes is not None,
+    ),
     Entry(
         "agreement",
         "Theory against Monte Carlo",
@@ -99,18 +106,15 @@ def _judged(name: str, verdict: Verdict) -> Finding:
 
 
 def _findings(result: Validation) -> list[Finding]:
-    found = [_judged(name, result.verdicts[name]) for name in _SUBJECTS if name in result.verdicts]
+    found = [Finding("plain", *point) for point in headline(result)]
+    found += [_judged(name, result.verdicts[name]) for name in _SUBJECTS if name in result.verdicts]
     if laws := result.law_verdicts:
         holding = [name for name, verdict in laws.items() if verdict.outcome == AGREES]
         failing = sum(verdict.outcome == DISAGREES for verdict in laws.values())
         claim = f"The published spectral laws fail {failing} of {len(laws)} comparisons."
         detail = f"They hold for: {', '.join(holding)}." if holding else "None is shown to hold."
         found.append(Finding("bad" if failing else "plain", claim, detail))
-    if not varies(result).any():
-        return found
-    large = np.abs(result.empirical.bias).max() > 1
-    claim = "Noise shifts K by more than it spreads it." if large else "Bias is smaller than the spread."
-    return [*found, Finding("plain", claim, f"It is {result._bias().removeprefix('bias: ')}")]
+    return found
 
 
 PAGE = Page("How far to trust the Koopman operator", _findings, _GALLERY, tables, run_facts)

@@ -1,53 +1,83 @@
 """The tables in the report of `validate`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._results.comparison import element_name, ratio
-from ..._results.estimates import Eigenvalues
+from ..._results.estimates import Eigenvalues, Empirical, Estimate, Inputs, varies
 from ..._results.validation import Validation
+from ..._text import to_spread
 from ..figures.densities import theories, worst_first
-from ..figures.needs import varies
 from ..parts import Table, numbers
 
 _MOST_ELEMENTS = 64
 
 
 def _resolved(values: np.ndarray, spread: np.ndarray) -> list[str]:
-    """Each value to the second digit of its spread."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        digits = np.floor(np.log10(np.abs(values))) - np.floor(np.log10(spread)) + 2
-    digits = np.clip(np.nan_to_num(digits, nan=6, posinf=6), 2, 15).astype(int)
-    return [
-        f"{value:#.{count}g}".replace(".e", "e").rstrip(".")
-        for value, count in zip(values, digits, strict=True)
-    ]
+    return [to_spread(*pair) for pair in zip(values, spread, strict=True)]
 
 
-def _elements(result: Validation) -> Table:
-    measured, p = result.empirical, len(result.features)
-    flat, note = np.arange(p * p), ""
-    if p * p > _MOST_ELEMENTS:
-        order = worst_first(result.analytic.variance, measured.variance)
-        flat = np.concatenate([order[:16], order[p * p // 2 :][:8]])
-        note = f" Here are the analytic theory's 16 worst, then 8 typical; elements.csv has all {p * p:,}."
-    at = np.unravel_index(flat, (p, p))
+def _listed(theory: Estimate, measured: Empirical, file: str) -> tuple[Any, str]:
+    """The indices of the elements to list, and a sentence if those are not all."""
+    count = measured.variance.size
+    flat, note = np.arange(count), ""
+    if count > _MOST_ELEMENTS:
+        order = worst_first(theory.variance, measured.variance)
+        flat = np.concatenate([order[:16], order[count // 2 :][:8]])
+        note = f" Here are the analytic theory's 16 worst, then 8 typical; {file} has all {count:,}."
+    return np.unravel_index(flat, measured.variance.shape), note
+
+
+def _measured(operator: np.ndarray, measured: Empirical, at: Any) -> dict[str, Sequence[str]]:
     spread, (low, high) = np.sqrt(measured.variance[at]), measured.interval()[at].T
-    columns: dict[str, Sequence[str]] = {
-        "element": [element_name(result.features, *pair) for pair in zip(*at, strict=True)],
-        "observed": _resolved(result.operator[at], spread),
+    return {
+        "observed": _resolved(operator[at], spread),
         "95% low": _resolved(low, spread),
         "95% high": _resolved(high, spread),
         "sd": numbers(spread),
-        "bias (sd)": numbers(np.where(varies(result), measured.bias, 0)[at]),
+        "bias (sd)": numbers(np.where(varies(measured), measured.bias, 0)[at]),
     }
+
+
+def _elements(result: Validation) -> list[Table]:
+    measured = result.empirical
+    at, note = _listed(result.analytic, measured, "elements.csv")
+    names = {"element": [element_name(result.features, *pair) for pair in zip(*at, strict=True)]}
+    columns = names | _measured(result.operator, measured, at)
     for name, theory in theories(result).items():
         columns[f"{name} ÷ Monte Carlo"] = numbers(ratio(theory.variance, measured.variance)[at])
     meaning = (
         "Intervals are the Monte Carlo's mean ± 1.96 sd, so they move with the bias. Ratios are of variances."
     )
-    return Table("Elements of K", meaning + note, columns)
+    found = [Table("Elements of K", meaning + note, columns)]
+    parts = {} if result.sources is None else vars(result.sources)
+    if any(part.any() for name, part in parts.items() if name != "noise"):
+        total = result.analytic.variance[at]
+        shares = {
+            name: [
+                f"{part / whole:.1%}" if whole else "–" for part, whole in zip(source[at], total, strict=True)
+            ]
+            for name, source in parts.items()
+            if source.any()
+        }
+        meaning = (
+            "Shares of the analytic variance, for the same elements. “noise” is the random noise were it "
+            "Gaussian, and “tails” is what another distribution adds or takes away."
+        )
+        found.append(Table("Variance by source", meaning, {**names, "sd": numbers(np.sqrt(total)), **shares}))
+    return found
+
+
+def _inputs(result: Validation, inputs: Inputs) -> Table:
+    at, note = _listed(inputs.analytic, inputs.empirical, "inputs.csv")
+    columns = {
+        "element": [f"{inputs.names[i]} → {result.features[j]}" for i, j in zip(*at, strict=True)],
+        **_measured(inputs.operator, inputs.empirical, at),
+        "analytic ÷ Monte Carlo": numbers(ratio(inputs.analytic.variance, inputs.empirical.variance)[at]),
+    }
+    return Table("Input matrix B", f"In y ≈ xK + uB, the effect of each input a step later.{note}", columns)
 
 
 def _spread(mean: np.ndarray, variance: np.ndarray) -> list[str]:
@@ -97,4 +127,5 @@ def _laws(result: Validation) -> Table:
 
 def tables(result: Validation) -> list[Table]:
     spectrum = [] if result.eigenvalues is None else [_eigenvalues(result, result.eigenvalues)]
-    return [_elements(result), *spectrum, *([_laws(result)] if result.law_verdicts else [])]
+    inputs = [] if result.inputs is None else [_inputs(result, result.inputs)]
+    return [*_elements(result), *inputs, *spectrum, *([_laws(result)] if result.law_verdicts else [])]
