@@ -14,8 +14,8 @@ matplotlib's settings. A result that lacks what a figure shows raises `InputErro
 from ._report.figures.budget import budget
 from ._report.figures.densities import densities
 from ._report.figures.eigenvalues import eigenvalues
-from ._report.figures.laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
 from ._report.figures.modes import damping
+from ._report.figures.published_laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
 from ._report.figures.record import record
 from ._report.figures.shapes import shapes
 from ._report.figures.sweep import sweep, sweep_modes

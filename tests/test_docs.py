@@ -11,7 +11,7 @@ import pytest
 from pmu import write_pmu
 
 import koopjax
-from koopjax._cli import options, studies
+from koopjax._cli import interface, request
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -54,6 +54,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_option_study_and_public_name_is_documented():
     manual = " ".join(TEXT.values()).replace("-", "_")
-    names = {name for command in options.COMMANDS.values() for name in command.options}
-    for name in names | studies.shipped().keys() | set(koopjax.__all__):
+    names = {name for command in interface.COMMANDS.values() for name in command.options}
+    for name in names | request.shipped().keys() | set(koopjax.__all__):
         assert re.search(rf"(`|__|koopjax\.){name}\b", manual), name

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.noise.sigma import Noise
 from .._data.record import Record
 from .._options import Options
+from .._progress import stage
 from .._results.base import origin
 from .._results.checkpoint import State
 from .._runner import devices
@@ -16,6 +17,14 @@ from .._runner.study import Study
 from .._runner.threads import single_threaded_blas
 from .._storage.identity import identify
 from .noise_level import run_level
+
+
+def _share_done(state: State, samples: int, precision: float | None) -> float:
+    """A run to a precision ends before its cap, since the standard error falls as 1/√N."""
+    if precision is None or not state.convergence:
+        return state.done / samples
+    count, error = state.convergence[-1]
+    return state.done / max(min(samples, count * (error / precision) ** 2), state.done)
 
 
 def run_levels(
@@ -33,10 +42,16 @@ def run_levels(
     settings = {"sigma": rounded.tolist(), "sigma_method": noise.method, **swept, **first.settings}
     samples, found = settings["samples"], []
     identity = identify(kind, common["input_hash"], settings)
-    with single_threaded_blas(), open_journal(options, identity, len(runs), samples) as journal:
+    remedy = "a lower --samples" if options.precision is None else "a coarser --precision"
+    with (
+        single_threaded_blas(),
+        open_journal(options, identity, len(runs), samples) as journal,
+        stage("the Monte Carlo", len(runs) * samples, remedy=remedy) as advance,
+    ):
 
         def report(level: int, state: State) -> None:
             journal.record(level, state)
+            advance(round((level + _share_done(state, samples, options.precision)) * samples))
             if options.progress is not None:
                 options.progress(level * samples + state.done, len(runs) * samples)
 

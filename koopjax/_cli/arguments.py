@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._errors import InputError, check_choice, suggest
-from .options import COMMANDS
-from .studies import shipped
+from .interface import COMMANDS
+from .request import shipped
 
 _EXAMPLES = """examples:
   koopjax validate three_bus
@@ -52,9 +52,9 @@ def _parser() -> argparse.ArgumentParser:
             for option in options:
                 text = option.help.replace("%", "%%")
                 if option.kind == "switch":
-                    group.add_argument(option.flag, action=argparse.BooleanOptionalAction, help=text)
+                    group.add_argument(option.spelling, action=argparse.BooleanOptionalAction, help=text)
                 else:
-                    group.add_argument(option.flag, metavar=option.placeholder, help=text)
+                    group.add_argument(option.spelling, metavar=option.placeholder, help=text)
     return parser
 
 
@@ -79,7 +79,7 @@ def parse(words: Sequence[str]) -> tuple[str, str, dict[str, Any]]:
     options = COMMANDS[command].options
     for word in extra:
         if word.startswith("-"):
-            flag, known = word.partition("=")[0], [option.flag for option in options.values()]
+            flag, known = word.partition("=")[0], [option.spelling for option in options.values()]
             raise InputError(f"{command} has no option {flag}. {suggest(flag, known)}")
     if extra:
         raise InputError(

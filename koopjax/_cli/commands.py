@@ -21,25 +21,25 @@ from .._storage.identity import FolderHoldsMore
 from .._storage.lock import claim
 from .._text import printable
 from . import process
-from .options import COMMANDS, HOSTS, OUTPUT, READING, Option
+from .interface import COMMANDS, HOSTS, OUTPUT, READING, Flag
 from .outputs import STREAMED, Delivery, default_folder, figure_formats
-from .progress import showing_progress
-from .studies import Source
+from .request import Request
+from .watcher import showing_progress
 
 
-def _take(options: dict[str, Any], group: tuple[Option, ...]) -> dict[str, Any]:
+def _take(options: dict[str, Any], group: tuple[Flag, ...]) -> dict[str, Any]:
     return {option.name: options.pop(option.name) for option in group if option.name in options}
 
 
-def _record(source: Source, reading: dict[str, Any]) -> Record:
-    if source.file is not None:
-        with stage(f"reading {source.file.name}"):
-            return read(source.file, **reading)
+def _record(request: Request, reading: dict[str, Any]) -> Record:
+    if request.file is not None:
+        with stage(f"reading {request.file.name}"):
+            return read(request.file, **reading)
     chosen = {name: value for name, value in reading.items() if name != "inputs"}
     for name in chosen.keys() - {"channels", "window"}:
         raise InputError(f"{name} applies to data files, and this record is simulated. Leave it out.")
     with stage("simulating"):
-        return select(SYSTEMS[check_choice("simulation", source.simulation, SYSTEMS)](), **chosen)
+        return select(SYSTEMS[check_choice("simulation", request.simulation, SYSTEMS)](), **chosen)
 
 
 def _briefing(record: Record, warnings: tuple[str, ...]) -> str:
@@ -58,14 +58,14 @@ def redraw(folder: Path, options: dict[str, Any]) -> int:
     return 0
 
 
-def inspect(source: Source, typed: str, flags: dict[str, Any]) -> int:
+def inspect(request: Request, typed: str, flags: dict[str, Any]) -> int:
     from .._data.inspect import describe
 
     words = [typed]
     for name, value in flags.items():
-        words += [COMMANDS["inspect"].options[name].flag, str(value)]
+        words += [COMMANDS["inspect"].options[name].spelling, str(value)]
     with showing_progress(), stage("inspecting"):
-        text = describe(_record(source, source.options), shlex.join(words))
+        text = describe(_record(request, request.options), shlex.join(words))
     print(text)
     return 0
 
@@ -79,9 +79,9 @@ def _disagrees(result: Any) -> bool:
     )
 
 
-def _with_origin(result: Result, source: Source, reading: dict[str, Any]) -> Result:
-    unused = [f"Not used by this command, though the study sets it: {', '.join(source.unused)}."]
-    notes = (*result.notes, *(unused if source.unused else []))
+def _with_origin(result: Result, request: Request, reading: dict[str, Any]) -> Result:
+    unused = [f"Not used by this command, though the study sets it: {', '.join(request.unused)}."]
+    notes = (*result.notes, *(unused if request.unused else []))
     return dataclasses.replace(result, settings=result.settings | {"reading": plain(reading)}, notes=notes)
 
 
@@ -106,20 +106,22 @@ def _compute(delivery: Delivery, record: Record, folder: Path, held: ExitStack |
         return getattr(koopjax, delivery.command)(record, **delivery.options, **streaming)
 
 
-def analyse(command: str, source: Source) -> int:
+def analyse(command: str, request: Request) -> int:
     """validate, sweep, modes or budget."""
-    options = dict(source.options)
+    options = dict(request.options)
     reading, output, hosts = (_take(options, group) for group in (READING, OUTPUT, HOSTS))
     if "inputs" in reading:
         options["inputs"] = reading["inputs"]
     formats = figure_formats(output.get("figures", "png"))
     wanted = formats if output.get("report", True) else None
-    delivery = Delivery(command, options, wanted, output.get("overwrite", False), str(source.file or ""))
+    delivery = Delivery(command, options, wanted, output.get("overwrite", False), str(request.file or ""))
     cluster = process.hosts_wanted(**hosts) if command in STREAMED else None
     with showing_progress():
-        record = _record(source, reading)
+        record = _record(request, reading)
     leader = cluster is None or process.join_hosts(cluster)
-    folder = Path(output["out"]) if "out" in output else default_folder(command, source.name, record, options)
+    folder = (
+        Path(output["out"]) if "out" in output else default_folder(command, request.name, record, options)
+    )
 
     with (
         ExitStack() as held,
@@ -138,5 +140,5 @@ def analyse(command: str, source: Source) -> int:
         if leader:
             held.enter_context(claim(folder))
             delivery.check_study(folder, record, result.settings)
-            delivery.deliver(_with_origin(result, source, reading), folder)
+            delivery.deliver(_with_origin(result, request, reading), folder)
     return int(output.get("strict", False) and _disagrees(result))

@@ -13,8 +13,9 @@ from typing import NoReturn
 
 from .._errors import InputError, RunError
 from .._text import printable
-from . import process, studies
+from . import process
 from .arguments import parse
+from .request import resolve
 
 _BAD_INPUT, _FAILED = 2, 3
 
@@ -26,17 +27,17 @@ def _dispatch(words: Sequence[str]) -> int:
 
         return check.run(flags)
     if command == "example":
-        from . import example
+        from .write_example import write_example
 
-        return example.run(typed, flags)
-    source = None if command == "report" else studies.resolve(typed, command, flags)
+        return write_example(typed, flags)
+    request = None if command == "report" else resolve(typed, command, flags)
     from . import commands
 
-    if source is None:
+    if request is None:
         return commands.redraw(Path(typed), flags)
-    return (
-        commands.inspect(source, typed, flags) if command == "inspect" else commands.analyse(command, source)
-    )
+    if command == "inspect":
+        return commands.inspect(request, typed, flags)
+    return commands.analyse(command, request)
 
 
 def main(words: Sequence[str]) -> int:

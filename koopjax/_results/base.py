@@ -17,8 +17,8 @@ from .._data.record import Record
 from .._data.summary import what_was_read
 from .._progress import stage
 from .._storage.codec import LONGEST_LIST, encode, plain
+from .._storage.csv_text import Table, as_csv
 from .._storage.files import Content, write_files
-from .._storage.tables import Table, as_csv
 from .._text import as_html, printable
 
 if TYPE_CHECKING:

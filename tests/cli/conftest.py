@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from pmu import write_pmu
 
-from koopjax._cli import progress
+from koopjax._cli import watcher
 from koopjax._cli.main import main
 
 # `koopjax`, but with a checkpoint five times a second.
@@ -31,7 +31,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """Run a command line in this process, with no progress however busy the machine is."""
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", math.inf)
+    monkeypatch.setattr(watcher, "_QUIET_SECONDS", math.inf)
 
     def run(line):
         status = main(shlex.split(line))

@@ -8,7 +8,7 @@ import pytest
 from reference import PAPER_SIGMA
 
 import koopjax
-from koopjax._cli import options, studies
+from koopjax._cli import interface, request
 
 QUICK = "pmu.csv --window 60:70 --samples 500 --no-report"
 
@@ -43,7 +43,7 @@ def test_flags_override_a_study_whose_paths_are_relative_to_it(command, folder):
     assert result.levels.tolist() == [-10, 5, 20]
 
 
-@pytest.mark.parametrize("name", studies.shipped())
+@pytest.mark.parametrize("name", request.shipped())
 def test_shipped_studies_run(command, name):
     verb = "sweep" if name.endswith("sweep") else "validate"
     assert (
@@ -119,10 +119,10 @@ def test_inspect_ends_with_a_command_that_runs(command):
 
 @pytest.mark.parametrize("name", ["validate", "modes", "budget"])
 def test_flags_and_keywords_are_the_same_words(name):
-    outside = {option.name for option in (*options.READING, *options.OUTPUT, *options.HOSTS)}
+    outside = {option.name for option in (*interface.READING, *interface.OUTPUT, *interface.HOSTS)}
     keywords = set(inspect.signature(getattr(koopjax, name)).parameters)
     python_only = {"values", "checkpoint", "progress"}
-    assert options.COMMANDS[name].options.keys() - outside == keywords - outside - python_only
+    assert interface.COMMANDS[name].options.keys() - outside == keywords - outside - python_only
 
 
 def test_help_imports_nothing_heavy():

@@ -3,7 +3,7 @@
 from ..._results.headline import headline
 from ..._results.validation import Validation
 from ..._results.verdict import AGREES, DISAGREES, NOT_APPLICABLE, UNDECIDED, Verdict
-from ..figures import densities, eigenvalues, laws, variances
+from ..figures import densities, eigenvalues, published_laws, variances
 from ..figures.shapes import shapes
 from ..parts import RECORD, TONES, Entry, Finding, Page
 from .monte_carlo import run_facts
@@ -66,7 +66,7 @@ _GALLERY = (
     Entry(
         "eigenvalue_densities",
         "Densities of the eigenvalues",
-        laws.eigenvalue_densities,
+        published_laws.eigenvalue_densities,
         "The paper takes eigenvalues, in descending order of real part, to follow the root of a "
         "Marchenko–Pastur law (top). That law describes singular values (bottom), and those only with "
         "no signal and equal sigmas.",
@@ -74,14 +74,14 @@ _GALLERY = (
     Entry(
         "eigenvalue_moments",
         "Moments of the eigenvalues",
-        laws.eigenvalue_moments,
+        published_laws.eigenvalue_moments,
         "The first four raw moments of the largest value, the second largest, and so on. Where the "
         "published law holds, the Monte Carlo's points lie on its dashed line.",
     ),
     Entry(
         "eigenvectors",
         "Eigenvector clouds",
-        laws.eigenvectors,
+        published_laws.eigenvectors,
         "Magnitudes of the two heaviest entries of unit eigenvectors, numbered by descending real "
         "part, with a point for each realization. The paper's Haar law scatters them evenly, as on the "
         "right; tight clusters mean that the signal fixes the vectors.",

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError, suggest
 from .._text import listing
-from .options import COMMANDS
+from .interface import COMMANDS
 
 _PACKAGE = Path(__file__).parents[1]
 _AXES = ("scales", "sigmas", "snr")
 
 
-class Source(NamedTuple):
+class Request(NamedTuple):
     name: str
     file: Path | None
     simulation: str | None
@@ -52,7 +52,7 @@ def _keys(path: Path) -> dict[str, Any]:
     return keys
 
 
-def _study(path: Path, command: str) -> Source:
+def _study(path: Path, command: str) -> Request:
     keys, options = _keys(path), COMMANDS[command].options
     file, simulation = keys.pop("source", None), keys.pop("simulate", None)
     if (file is None) == (simulation is None) or not isinstance(file or simulation, str):
@@ -61,10 +61,10 @@ def _study(path: Path, command: str) -> Source:
     if "out" in used:
         used["out"] = str(path.parent / Path(used["out"]).expanduser())
     where = None if file is None else path.parent / Path(file).expanduser()
-    return Source(path.stem, where, simulation, used, tuple(name for name in keys if name not in options))
+    return Request(path.stem, where, simulation, used, tuple(name for name in keys if name not in options))
 
 
-def resolve(source: str, command: str, flags: dict[str, Any]) -> Source:
+def resolve(source: str, command: str, flags: dict[str, Any]) -> Request:
     """Flags override the study."""
     path, studies = Path(source), shipped()
     if not path.is_file() and source in studies:
@@ -72,7 +72,7 @@ def resolve(source: str, command: str, flags: dict[str, Any]) -> Source:
     if path.suffix.lower() != ".toml":
         if not path.exists() and not path.suffix:
             raise InputError(f"There is no file or study {source!r}. Studies: {listing(studies, 20)}.")
-        return Source(path.name.partition(".")[0] or "record", path, None, flags)
+        return Request(path.name.partition(".")[0] or "record", path, None, flags)
     try:
         study = _study(path, command)
     except InputError as error:

@@ -10,7 +10,7 @@ from .._storage.files import write_lone
 from .._text import columns, printable
 
 
-def run(kind: str, options: dict[str, Any]) -> int:
+def write_example(kind: str, options: dict[str, Any]) -> int:
     path = Path(options.get("out", "pmu.csv"))
     made = example(kind, check_whole("seed", options.get("seed", 0), 0, 2**32 - 1))
     comment, _, table = made.text.partition("\n")
