@@ -2,9 +2,21 @@ import os
 from pathlib import Path
 
 import pytest
+import shape_checks
 from threadpoolctl import threadpool_limits
 
 from koopjax._data import simulate
+
+shape_checks.install()
+
+
+def pytest_configure(config):
+    """Compiling takes most of the tests' time, and many of them compile the same graph."""
+    if hasattr(config, "cache"):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
+        # With a size, JAX also locks the folder, which the workers share.
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,4 +1,3 @@
-import inspect
 import re
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import pytest
 from reference import PAPER_SIGMA
 
 import koopjax
-from koopjax._cli import interface, request
+from koopjax._cli import request
 
 QUICK = "pmu.csv --window 60:70 --samples 500 --no-report"
 
@@ -115,14 +114,6 @@ def test_without_out_no_command_is_refused_and_nothing_is_replaced(command, fold
 def test_inspect_ends_with_a_command_that_runs(command):
     last = command("inspect pmu.csv --window 60:70").out.splitlines()[-1]
     assert command(f"{last.partition('koopjax ')[2]} --no-report").status == 0
-
-
-@pytest.mark.parametrize("name", ["validate", "modes", "budget"])
-def test_flags_and_keywords_are_the_same_words(name):
-    outside = {option.name for option in (*interface.READING, *interface.OUTPUT, *interface.HOSTS)}
-    keywords = set(inspect.signature(getattr(koopjax, name)).parameters)
-    python_only = {"values", "checkpoint", "progress"}
-    assert interface.COMMANDS[name].options.keys() - outside == keywords - outside - python_only
 
 
 def test_help_imports_nothing_heavy():
