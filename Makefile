@@ -5,6 +5,7 @@ BIN := .venv/bin
 
 run: .venv/.run pmu.csv
 	$(BIN)/koopjax validate three_bus
+	@echo 'Next: type `. .venv/bin/activate`, and follow docs/walkthrough.md.'
 
 # The manual's examples read this. A file of that name that is there already is left alone.
 pmu.csv: | .venv/.run

@@ -1,4 +1,4 @@
-"""The recording that the command-line tests and the manual's examples use."""
+"""The recording that the command-line tests use."""
 
 import numpy as np
 

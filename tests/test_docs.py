@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from pmu import write_pmu
 
 import koopjax
 from koopjax._cli import interface, request
+from koopjax._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -19,10 +19,11 @@ TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 EXAMPLES = {name: re.findall(r"^```(sh|python)\n(.*?)^```", text, re.M | re.S) for name, text in TEXT.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run(page, tmp_path, monkeypatch, environment):
-    write_pmu(tmp_path)
     monkeypatch.chdir(tmp_path)
+    assert main(["example", "ringdown", "--out", "pmu.csv"]) == 0  # as `make run` does
     variables = environment | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"}
     names = {}
     for language, code in EXAMPLES[page]:
@@ -33,6 +34,14 @@ def test_examples_run(page, tmp_path, monkeypatch, environment):
             assert done.returncode == 0, done.stderr
 
 
+def test_no_two_pages_write_to_one_folder():
+    """A reader runs them all in one place, where a folder holds one study."""
+    scripts = (" ".join(code for _, code in blocks) for blocks in EXAMPLES.values())
+    folders = [name for script in scripts for name in set(re.findall(r"--out ([\w/-]+)(?:\s|$)", script))]
+    assert len(set(folders)) == len(folders) > 0
+
+
+@pytest.mark.slow
 def test_docstring_examples_run():
     owners = [getattr(koopjax, name) for name in koopjax.__all__ if name not in ("laws", "linalg", "plots")]
     owners += [getattr(module, name) for module in (koopjax.laws, koopjax.linalg) for name in module.__all__]
