@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import listing
+from .channels.statuses import switch_warnings
 from .options import choose_channels
 from .record import Record
 
@@ -44,8 +45,11 @@ def with_inputs(record: Record, inputs: Any) -> tuple[Record, int]:
     state = np.setdiff1d(np.arange(len(place)), [place[name] for name in names if name in place])
     if not len(state):
         raise InputError(f"--inputs names every channel ({listing(names)}). Leave at least one to predict.")
+    held = [name for name in record.switches.names if name in record.dropped] if record.switches else []
+    warnings = [text for text in record.warnings if text not in switch_warnings(held)]
     record = dataclasses.replace(
         record,
+        warnings=(*warnings, *switch_warnings([name for name in held if name not in names])),
         values=np.column_stack([record.values[:, state], *driving]),
         channels=(*(record.channels[i] for i in state), *names),
         units=(*(record.units[i] for i in state), *units),

@@ -11,11 +11,9 @@ import numpy as np
 from .._errors import InputError, check_choice, refusing_unknown_options
 from . import kinds
 from .cleaning import clean
-from .coerce import is_frame
 from .formats import detect, frames
-from .formats.variables import SeveralArrays
-from .inputs import with_inputs
-from .options import choose_channels, parse_dt, parse_window, rows_within
+from .layout.variables import SeveralArrays, assemble
+from .options import Request, choose_channels, parse_axis, parse_dt, parse_window, rows_within
 from .record import Record
 from .table import Log, Table
 from .timing.units import UNITS
@@ -23,16 +21,28 @@ from .timing.units import UNITS
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def _load(path: Path, variable: str | None, channels: Any, mark: str | None, log: Log) -> tuple[Table, Any]:
-    """The table, and what is left of `channels`: where a file has no obvious array, they may name arrays."""
+def _load(path: Path, asked: Request, log: Log) -> tuple[Table, Request]:
+    """The table, and what is left to ask: where a file has no obvious array, `channels` may name arrays."""
+    found = detect.load(path, asked, log)
+    if isinstance(found, Table):
+        return found, asked
     try:
-        return detect.load(path, variable, mark, log), channels
+        return assemble(found, asked, log), asked
     except SeveralArrays:
+        channels = asked.channels
         words = channels if isinstance(channels, list | tuple) else str(channels or "").split(",")
         if all(isinstance(word, str) and word.strip()[:1].isalpha() for word in words):
             with suppress(InputError):
-                return detect.load(path, ",".join(words), mark, log), None
+                asked = asked._replace(variable=",".join(words), channels=None)
+                return assemble(found, asked, log), asked
         raise
+
+
+def _time_unit(unit: Any) -> str | None:
+    if unit is None:
+        return None
+    seconds = kinds.SECONDS.get(str(unit).casefold(), 0)
+    return check_choice("--time-unit", {size: name for name, size in UNITS.items()}.get(seconds, unit), UNITS)
 
 
 @refusing_unknown_options
@@ -66,6 +76,11 @@ def read(
         time: The time column's name or position, or `"none"` to take the rows as evenly spaced.
         time_unit: The unit of a numeric time column: s, ms, us, ns, min, h or day.
         decimal: `"point"` or `"comma"`, where numbers such as 1,234 leave it in doubt.
+        time_axis: The axis that is time: 0 for rows, 1 for columns, -1 for the last. The other axes of an
+            array of three or more are the record's `shape`.
+        runs: The column that tells separate runs apart, or `"none"`. By default, one named like episode,
+            run or trial. No snapshot pair spans two runs.
+        inputs: The channels that drive the system, as for `channels`. They come last, 0/1 columns too.
 
     Returns:
         A Record. Its `dropped`, `notes` and `warnings` hold each decision that was made.
@@ -77,45 +92,37 @@ def read(
         >>> record.channels, record.dt, list(record.dropped)
         (('V',), 0.02, ['status'])
     """
-    span, step, log = parse_window(window), parse_dt(dt), Log()
-    mark = None if decimal is None else _MARKS[check_choice("--decimal", decimal, _MARKS)]
-    if time_unit is not None:
-        seconds = kinds.SECONDS.get(str(time_unit).casefold())
-        time_unit = check_choice(
-            "--time-unit", {v: k for k, v in UNITS.items()}.get(seconds or 0, time_unit), UNITS
-        )
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable (--variable) must be the name of a sheet or an array, not {variable!r}.")
-    name = ""
-    if is_frame(source):
+    asked = Request(
+        channels=channels,
+        window=parse_window(window),
+        dt=parse_dt(dt),
+        variable=variable,
+        reference=reference,
+        time=time,
+        time_unit=_time_unit(time_unit),
+        decimal=None if decimal is None else _MARKS[check_choice("--decimal", decimal, _MARKS)],
+        time_axis=parse_axis(time_axis),
+        runs=runs,
+        inputs=inputs,
+    )
+    log = Log()
+    if frames.is_frame(source):
         if variable is not None:
             raise InputError("A DataFrame is one table, so variable does not apply. Use channels.")
-        table = frames.load(source, mark, log)
-    elif isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
-        name = path.name
-        try:
-            table, channels = _load(path, variable, channels, mark, log)
-        except InputError as error:
-            raise InputError(f"{os.fspath(source)}: {error}") from error.__cause__
-    else:
+        return clean(frames.load(source, asked, log), asked, log)
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"read takes a path or a pandas DataFrame, not {type(source).__name__}. Arrays go straight to "
             "validate or modes."
         )
-    record = clean(
-        table,
-        log,
-        channels=channels,
-        window=span,
-        dt=step,
-        reference=reference,
-        time=time,
-        time_unit=time_unit,
-    )
-    return with_inputs(
-        dataclasses.replace(record, source=name, path=str(path.absolute()) if name else ""), inputs
-    )[0]
+    path = Path(os.path.expanduser(source))
+    try:
+        table, asked = _load(path, asked, log)
+    except InputError as error:
+        raise InputError(f"{os.fspath(source)}: {error}") from error.__cause__
+    return dataclasses.replace(clean(table, asked, log), source=path.name, path=str(path.absolute()))
 
 
 def select(record: Record, *, channels: Any = None, window: Any = None) -> Record:

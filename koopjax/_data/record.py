@@ -1,14 +1,18 @@
 """A clean record: finite values on an even time grid, in one or more segments."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._errors import InputError
+from .arrays import as_matrix, chain_pairs
+from .options import parse_dt
+
 
 @dataclass(frozen=True, eq=False)
 class Switches:
-    """The 0/1 columns that change and were left out, held so that `inputs` can still name them."""
+    """The 0/1 columns that were left out, held so that `inputs` can still name them."""
 
     names: tuple[str, ...]
     values: np.ndarray  # one row for each of the record's, with NaN where a value is missing
@@ -63,9 +67,32 @@ class Record:
     def from_pairs(cls, x: Any, y: Any, dt: float | None = None) -> "Record":
         """A record of snapshot pairs, in which row t of `y` is one step after row t of `x`.
 
-        Each pair is a segment of two rows. Where `y[t]` equals `x[t + 1]` exactly, the two are
-        taken as one sample, which carries one draw of sensor noise, and the pairs are chained.
+        Where a row of `y` equals a row of `x` exactly, the two are taken as one sample, which carries
+        one draw of sensor noise, and the pairs are chained. Their order does not matter.
         """
-        from .coerce import chain_pairs
+        (before, shape), (after, other) = as_matrix(x, "X"), as_matrix(y, "Y")
+        if (before.shape, shape) != (after.shape, other):
+            raise InputError(
+                f"X and Y must have one shape, pairs × channels, not {np.shape(x)} and {np.shape(y)}."
+            )
+        values, starts, copies = chain_pairs(before, after)
+        note = f"Built from {len(before):,} snapshot pairs."
+        if shared := len(before) - len(starts):
+            note += f" In {shared:,} places a row of Y equals one of X, and the two were taken as one sample."
+        warning = (
+            f"{copies:,} of the samples repeat others, as when pairs are given twice. Each copy gets noise "
+            "of its own, so if they are one reading, pass it once."
+        )
+        return replace(
+            unnamed(values, parse_dt(dt), shape),
+            starts=tuple(starts.tolist()),
+            notes=(note,),
+            warnings=(warning,) if copies else (),
+        )
 
-        return chain_pairs(x, y, dt)
+
+def unnamed(values: np.ndarray, dt: float | None, shape: tuple[int, ...] = ()) -> Record:
+    """A record of one segment, with the channels x0, x1 and so on."""
+    rows, width = values.shape
+    names = tuple([f"x{index}" for index in range(width)])
+    return Record(values, dt, names, ("",) * width, np.arange(rows) * (dt or 1.0), shape=shape)

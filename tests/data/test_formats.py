@@ -149,7 +149,7 @@ def test_plain_array_and_stated_rate(tmp_path):
     ("array", "cause"),
     [
         (np.ones((9, 2), complex), "complex"),
-        (np.ones((9, 2, 2)), "shape"),
+        (np.ones((2, 1100, 1000), np.int8), "limit is 1,048,576"),
         (np.ones((0, 2)), "no numeric array"),
     ],
 )

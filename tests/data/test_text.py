@@ -144,7 +144,8 @@ def test_missing_value_costs_its_row(mark, row, table, read_text):
     marked.loc[row, "V"] = mark
     record = read_text(marked.to_csv(index=False))
     np.testing.assert_array_equal(record.values, table.drop(index=row).to_numpy()[:, 1:])
-    assert (record.starts, record.warnings) == ((0, 20) if row else (0,), ())
+    assert record.starts == ((0, 20) if row else (0,))
+    assert record.warnings == ("Left out 1 of the 60 rows, for missing values or uneven steps.",)
 
 
 def test_unreadable_cell_is_missing_with_a_warning(table, read_text):

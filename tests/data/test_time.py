@@ -160,11 +160,10 @@ def test_restarted_clock_keeps_runs_apart(read_times):
     assert (np.diff(record.time) > 0).all()
 
 
-@pytest.mark.parametrize("label", [{"PMU": ["a", "b"] * 900}, {"ID": [7, 9] * 900}, {}])
-def test_devices_in_turn_are_refused(label):
+def test_unlabelled_devices_in_turn_are_refused():
     values = np.tile([230.0, 400.0], 900) + np.random.default_rng(0).normal(size=1800)
     with pytest.raises(InputError, match="one column for each device"):
-        koopjax.read(pd.DataFrame({"Time": np.repeat(SECONDS, 2), **label, "V": values}))
+        koopjax.read(pd.DataFrame({"Time": np.repeat(SECONDS, 2), "V": values}))
 
 
 def test_two_rates(read_times):

@@ -12,8 +12,26 @@ from ..table import Column, Log
 _TURN = {"deg": 360.0, "rad": 2 * math.pi}
 
 
+def _has_other_unit(column: Column) -> bool:
+    """A bracket that is no known unit, or follows an angle's name, may hold the name of a bus."""
+    is_other = bool(column.unit) and not kinds.angle_unit(column.unit)
+    return is_other and kinds.is_unit(column.unit) and not kinds.names_angle(column.name.partition("[")[0])
+
+
 def _is_angle(column: Column) -> bool:
-    return bool(kinds.angle_unit(column.unit)) or (not column.unit and kinds.names_angle(column.label))
+    return bool(kinds.angle_unit(column.unit)) or (
+        not _has_other_unit(column) and kinds.names_angle(column.label)
+    )
+
+
+def may_wrap(values: np.ndarray) -> np.ndarray:
+    """Which columns of a matrix jump by most of a turn, and otherwise move little."""
+    span, found = np.ptp(values, axis=0), np.zeros(values.shape[1], bool)
+    for turn in _TURN.values():
+        at = np.flatnonzero((span > 0.75 * turn) & (span < 1.001 * turn))
+        steps = np.abs(np.diff(values[:, at], axis=0)) / turn
+        found[at] = (steps > 0.75).any(axis=0) & (np.mean(np.abs(steps - 0.5) < 0.25, axis=0) < 0.02)
+    return found
 
 
 def _fits_a_turn(data: np.ndarray, turn: float) -> bool:
@@ -23,7 +41,7 @@ def _fits_a_turn(data: np.ndarray, turn: float) -> bool:
 
 def _wrapping_unit(column: Column, within: np.ndarray) -> str:
     """The unit whose full turn the values jump by. Without a name to go on, every jump must be a wrap."""
-    span = np.ptp(column.data)
+    span, is_stated = np.ptp(column.data), bool(kinds.angle_unit(column.unit))
     for unit, turn in _TURN.items():
         if span > 0.75 * turn and _fits_a_turn(column.data, turn):
             steps = np.abs(np.diff(column.data))[within] / turn
@@ -36,7 +54,7 @@ def _wrapping_unit(column: Column, within: np.ndarray) -> str:
             # A fault moves an angle in one step, and then the usual step is the measure.
             usual = np.quantile(steps[~wraps], 0.98)
             is_smooth |= usual < 0.05 and np.median(1 - steps[wraps]) <= 2 * usual
-            if is_smooth or (kinds.names_angle(column.label) and span > 0.9 * turn):
+            if is_smooth or (kinds.names_angle(column.label) and span > 0.9 * turn and not is_stated):
                 return unit
     return ""
 
@@ -45,9 +63,15 @@ def unwrap(columns: list[Column], opens: np.ndarray, log: Log) -> None:
     """Unwrap each angle, and give it the unit that its wraps show if it has none."""
     changed: dict[str, list[str]] = {}
     for column in columns:
-        unit = kinds.angle_unit(column.unit) if column.unit else _wrapping_unit(column, ~opens[1:])
+        stated = kinds.angle_unit(column.unit)
+        unit = "" if _has_other_unit(column) else _wrapping_unit(column, ~opens[1:]) or stated
+        if stated and unit != stated:
+            log.warnings.append(
+                f"{column.name!r} is labelled {column.unit!r}, but wraps as an angle in {unit} does, and was "
+                "taken so. If the label is right, unwrap or rescale the column first."
+            )
         if unit and _fits_a_turn(column.data, _TURN[unit]):
-            column.unit = column.unit or unit
+            column.unit = column.unit if unit == stated else unit
             turns = np.append(0, np.cumsum(np.round(np.diff(column.data) / _TURN[unit])))
             if turns.any():
                 column.data = column.data - _TURN[unit] * turns
@@ -59,7 +83,7 @@ def unwrap(columns: list[Column], opens: np.ndarray, log: Log) -> None:
     # Angles of one recording share a unit, so those that never wrap take it from the others.
     known = {unit for column in columns if (unit := kinds.angle_unit(column.unit))}
     for column in columns:
-        if len(known) == 1 and not column.unit and _is_angle(column):
+        if len(known) == 1 and not kinds.angle_unit(column.unit) and _is_angle(column):
             (column.unit,) = known
 
 

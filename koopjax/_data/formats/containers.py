@@ -25,7 +25,7 @@ def _npy(file: IO[bytes]) -> np.ndarray | None:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _fields(name: str, array: np.ndarray) -> Variables:
+def fields_of(name: str, array: np.ndarray) -> Variables:
     if array.dtype.names is None:
         return {name: array}
     return {f"{name}.{field}".lstrip("."): array[field] for field in array.dtype.names}
@@ -35,7 +35,7 @@ def load_npy(file: IO[bytes]) -> Variables:
     array = _npy(file)
     if array is None:
         raise InputError(f"The file {_PICKLED}. Save a numeric array: np.save(path, values.astype(float)).")
-    return _fields("", array)
+    return fields_of("", array)
 
 
 def load_npz(archive: Any, log: Log) -> Variables:
@@ -47,7 +47,7 @@ def load_npz(archive: Any, log: Log) -> Variables:
         if array is None:
             log.warnings.append(f"The array {name!r} {_PICKLED}; it was skipped.")
         else:
-            variables |= _fields(name, array)
+            variables |= fields_of(name, array)
     if not variables:
         raise InputError(f"The file only {_PICKLED}. Save numeric arrays with np.savez.")
     return variables
@@ -85,43 +85,3 @@ def load_mat(file: IO[bytes]) -> Variables:
     file.seek(0)
     stored = io.loadmat(file)
     return dict(pair for name in stored if not name.startswith("__") for pair in _flatten(name, stored[name]))
-
-
-def _characters(codes: np.ndarray) -> list[str]:
-    return ["".join(map(chr, row)).strip("\0") for row in np.atleast_2d(codes.T).tolist()]
-
-
-def load_hdf5(file: IO[bytes]) -> Variables:
-    """MATLAB v7.3, which stores arrays transposed and text as 16-bit codes, or plain HDF5."""
-    import h5py
-
-    def is_text(node: Any) -> bool:
-        return node.attrs.get("MATLAB_class") in (b"char", "char") and "MATLAB_empty" not in node.attrs
-
-    nodes: dict[str, Any] = {}
-    variables: Variables = {}
-    with h5py.File(file, "r") as root:
-        root.visititems(nodes.__setitem__)
-        # External and virtual datasets would read other files.
-        arrays = {
-            name.replace("/", "."): node
-            for name, node in nodes.items()
-            if isinstance(node, h5py.Dataset) and node.size and not (node.external or node.is_virtual)
-        }
-        check_size(sum(8 * node.size for node in arrays.values()))
-        for name, node in arrays.items():
-            if name.startswith("#") or "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
-                continue
-            array = np.asarray(node[()])
-            if is_text(node):
-                array = np.array(_characters(array))
-            elif h5py.check_ref_dtype(node.dtype):
-                cells = [root[reference] for reference in array.flat]
-                texts = ["".join(_characters(cell[()])) if is_text(cell) else "" for cell in cells]
-                array = np.array(texts, dtype=object).reshape(array.shape).T
-            elif array.dtype.names == ("real", "imag"):
-                array = (array["real"] + 1j * array["imag"]).T
-            elif "MATLAB_class" in node.attrs:
-                array = array.T
-            variables |= _fields(name, array)
-    return variables

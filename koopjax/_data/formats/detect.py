@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import IO
 
 from ..._errors import InputError
+from ..options import Request
 from ..table import Log, Table, check_size
-from . import containers, frames, relay, workbook
+from . import containers, frames, hdf5, relay, workbook
+from .containers import Variables
 from .text import delimited
 from .text.decoding import check_text
-from .variables import assemble
 
 _HEAD = 2**20
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -75,9 +76,7 @@ def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
     return content
 
 
-def _load(
-    file: IO[bytes], path: Path, variable: str | None, decimal: str | None, log: Log, depth: int = 0
-) -> Table:
+def _load(file: IO[bytes], path: Path, asked: Request, log: Log, depth: int = 0) -> Table | Variables:
     head = file.read(_HEAD)
     file.seek(0)
     if not head:
@@ -87,37 +86,39 @@ def _load(
         raise InputError("The file is an archive inside an archive. Unpack it first.")
     try:
         if kind == "gzip":
-            return _load(_unpacked(file, Path(path.stem)), Path(path.stem), variable, decimal, log, depth + 1)
+            return _load(_unpacked(file, Path(path.stem)), Path(path.stem), asked, log, depth + 1)
         if kind == "zip":
             archive = zipfile.ZipFile(file)
             members = [member.filename for member in archive.infolist() if not member.is_dir()]
             check_size(sum(member.file_size for member in archive.infolist()))
             if all(name.endswith(".npy") for name in members):
-                return assemble(containers.load_npz(archive, log), variable, log)
+                return containers.load_npz(archive, log)
             if not {"[Content_Types].xml", "mimetype"} & set(members):
                 raise InputError("The file is a zip archive. Unpack it, and give the recording inside.")
             file.seek(0)
             kind = "Excel"
         if kind == "Excel":
-            return workbook.load(file, variable, decimal, log)
-        loaders = {"NumPy": containers.load_npy, "MATLAB": containers.load_mat, "HDF5": containers.load_hdf5}
+            return workbook.load(file, asked, log)
+        loaders = {"NumPy": containers.load_npy, "MATLAB": containers.load_mat, "HDF5": hdf5.load}
         if kind in loaders:
-            return assemble(loaders[kind](file), variable, log)
-        if variable is not None:
+            return loaders[kind](file)
+        if asked.variable is not None:
             raise InputError("The file holds one table, so --variable does not apply. Use --channels.")
         if kind == "COMTRADE":
             if depth:
                 raise InputError("Compressed COMTRADE files are not read. Unpack them first.")
+            if asked.time_axis:
+                raise InputError("COMTRADE has a row for each sample, so --time-axis does not apply.")
             return relay.load(path, log)
         if kind == "Parquet":
-            return frames.load_parquet(file, decimal, log)
+            return frames.load_parquet(file, asked, log)
         if path.suffix.lower() == ".dat":
             if head.startswith(b"\1\0\0\0"):
                 raise InputError(f"The file is binary, with no description of its layout. {_NO_CONFIG}")
             if re.match(rb" *0*1,[-\d, ]+\r?\n *0*2,[-\d, ]+\r?\n", head):
                 log.warnings.append(f"The file was read as plain numbers. {_NO_CONFIG}")
         check_text(head)
-        return delimited.load(file, decimal, log)
+        return delimited.load(file, asked, log)
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:
@@ -129,7 +130,8 @@ def _load(
         ) from error
 
 
-def load(path: Path, variable: str | None, decimal: str | None, log: Log) -> Table:
+def load(path: Path, asked: Request, log: Log) -> Table | Variables:
+    """The file's table, or its named arrays."""
     try:
         if not path.is_file():
             what = (
@@ -142,7 +144,7 @@ def load(path: Path, variable: str | None, decimal: str | None, log: Log) -> Tab
             raise InputError(f"{what}. Give the path of a recording.")
         check_size(path.stat().st_size)
         with path.open("rb") as file:
-            return _load(file, path, variable, decimal, log)
+            return _load(file, path, asked, log)
     except OSError as error:
         raise InputError(
             f"The file cannot be opened ({error.strerror}). Check its path and permissions."

@@ -1,6 +1,8 @@
 """pandas DataFrames, and Parquet through them."""
 
+import dataclasses
 import re
+import sys
 from numbers import Real
 from typing import IO, Any
 
@@ -8,10 +10,17 @@ import numpy as np
 
 from ..._errors import InputError
 from .. import kinds
-from ..table import Column, Log, Table, check_size
-from ..timing.dates import holds_stamps
-from .text.cells import Decimal, find_decimal, typed
+from ..arrays import check_width
+from ..options import Request, along_columns
+from ..table import WIDE, Block, Column, Log, Table, check_size, notable
+from .text.cells import Decimal, find_decimal, holds_stamps, typed
 from .text.headers import headings, text_of
+
+
+def is_frame(data: Any) -> bool:
+    """Without importing pandas, which is loaded already if `data` comes from it."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
 
 
 def _data(series: Any, name: str, decimal: Decimal, log: Log) -> np.ndarray:
@@ -39,12 +48,40 @@ def _name(label: Any) -> str:
     return re.sub(r"^Unnamed: \d+(_level_\d+)?$", "", text_of(label))
 
 
-def load(frame: Any, decimal: str | None, log: Log) -> Table:
+def _wide(frame: Any, decimal: str | None, log: Log) -> Table:
+    """Most of the columns as one block, and those that may be more than signals one by one too."""
+    check_width(frame.shape[1], "transpose the table")
+    is_plain = frame.columns.dtype.kind in "iu" and np.array_equal(frame.columns, np.arange(frame.shape[1]))
+    names = [""] * frame.shape[1] if is_plain else list(map(str, frame.columns))
+    is_number = np.isin([dtype.kind for dtype in frame.dtypes], list("fiu"))
+    places = sorted({*notable(len(names)), *np.flatnonzero(~is_number).tolist()})
+    part = frame.iloc[:, places].set_axis([names[i] for i in places], axis=1)
+    table = _narrow(part, decimal, log)
+    if is_number.all():
+        values = frame.to_numpy(np.float64, na_value=np.nan)
+    else:
+        values = np.full(frame.shape, np.nan)
+        values[:, is_number] = frame.iloc[:, is_number].to_numpy(np.float64, na_value=np.nan)
+    apart = dict(zip(places, table.columns[-len(places) :], strict=True))
+    for place, column in apart.items():
+        if column.data.dtype.kind in "fb" and not is_number[place]:
+            values[:, place] = column.data
+    return dataclasses.replace(table, block=Block(values, names, apart))
+
+
+def load(frame: Any, asked: Request, log: Log) -> Table:
     import pandas as pd
 
-    frame = pd.DataFrame(frame)
+    frame = pd.DataFrame(frame).T if along_columns(asked.time_axis) else pd.DataFrame(frame)
     if frame.empty:
         raise InputError("The table is empty. It needs one row a sample and one column a channel.")
+    is_wide = frame.shape[1] > WIDE and frame.columns.nlevels == 1
+    return (_wide if is_wide else _narrow)(frame, asked.decimal, log)
+
+
+def _narrow(frame: Any, decimal: str | None, log: Log) -> Table:
+    import pandas as pd
+
     marks = find_decimal(frame.head(100).to_numpy(object).tolist(), decimal)
     labels = frame.columns
     header = [[_name(label) for label in labels.get_level_values(level)] for level in range(labels.nlevels)]
@@ -59,7 +96,7 @@ def load(frame: Any, decimal: str | None, log: Log) -> Table:
     index = frame.index
     if index.name is None and index.dtype.kind in "fiu":
         numbers = index.to_numpy(np.float64)
-        has_time = any(kinds.names_time(column.name) or holds_stamps(column) for column in columns)
+        has_time = any(kinds.names_time(column.name) or holds_stamps(column.data) for column in columns)
         steps = np.abs(np.diff(numbers))
         # Row numbers step evenly, or by 1 between the rows that were removed.
         counts_rows = (
@@ -75,9 +112,9 @@ def load(frame: Any, decimal: str | None, log: Log) -> Table:
     return Table(levels + columns)
 
 
-def load_parquet(file: IO[bytes], decimal: str | None, log: Log) -> Table:
+def load_parquet(file: IO[bytes], asked: Request, log: Log) -> Table:
     from pyarrow import parquet
 
     stored = parquet.ParquetFile(file)
     check_size(8 * stored.metadata.num_rows * stored.metadata.num_columns)
-    return load(stored.read().to_pandas(), decimal, log)
+    return load(stored.read().to_pandas(), asked, log)

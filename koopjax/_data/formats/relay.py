@@ -3,14 +3,18 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
+from ..._text import listing
 from ..table import Column, Log, Table, check_size
 from .text.decoding import to_utf8
 
 _SECTION = re.compile(rb"--- *file type: *([a-z]+)[^\r\n]*---[ \r]*\n", re.IGNORECASE)
+_NUMBER = re.compile(r" *[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)? *")
+_UNSET = 2**32 - 1
 _SAMPLE_BYTES = {"BINARY": 2, "BINARY32": 4, "FLOAT32": 4}
 
 
@@ -44,9 +48,26 @@ def _config_text(config: bytes, log: Log) -> str:
     counts = re.fullmatch(r"\d+ *, *(\d+) *A *, *(\d+) *D,*", "".join(lines[1:2]), re.IGNORECASE)
     if not counts or int(counts[1]) + int(counts[2]) + 7 > len(lines):
         raise InputError("The COMTRADE configuration is truncated, or is not one. Copy the file again.")
-    # Under a revision year that it does not know, the library skips the time multiplier.
-    lines[0] = re.sub(r", *(?!1991|2013)\d{4}$", ",1999", lines[0]) if lines[0].count(",") == 2 else lines[0]
-    return "\n".join(lines)
+    # The library stops at a slip in any field, so those that are not used here get plain values.
+    analog, digital = int(counts[1]), int(counts[2])
+    year = re.fullmatch(r".*,.*, *(\d{4})?[ ,]*", lines[0])
+    lines[:2] = [
+        ",,1999" if year and year[1] not in (None, "1991") else ",",
+        f"{analog + digital},{analog}A,{digital}D",
+    ]
+    for index in range(2, 2 + analog):
+        _, name, _, _, unit, a, b, skew = [*lines[index].split(","), *[""] * 8][:8]
+        lines[index] = f"0,{name},,,{unit},{a},{b},{skew if _NUMBER.fullmatch(skew) else 0},0,0,1,1,P"
+    for index in range(2 + analog, 2 + analog + digital):
+        lines[index] = f"0,{[*lines[index].split(','), ''][1]},,,0"
+    lines[2 + analog + digital] = "0"  # the line frequency
+    dates = 4 + analog + digital + max(int(lines[3 + analog + digital]), 1)
+    # Of the two dates, only the number of decimals matters: it sets the stamps' unit.
+    digits = 9 if re.search(r"\.\d{7}", " ".join(lines[dates : dates + 2])) else 6
+    lines[dates : dates + 2] = [f"01/01/2000,00:00:00.{'0' * digits}"] * 2
+    return "\n".join(
+        lines[: dates + 3] + [line for line in lines[dates + 3 : dates + 4] if _NUMBER.fullmatch(line)]
+    )
 
 
 def _ascii_rows(data: bytes, fields: int, marker: str, log: Log) -> list[str]:
@@ -54,7 +75,41 @@ def _ascii_rows(data: bytes, fields: int, marker: str, log: Log) -> list[str]:
     rows = [line.split(",") for line in to_utf8(data, log).decode().replace(" ", "").split()]
     if rows and len(rows[-1]) < fields:
         rows.pop()
-    return [",".join([*row[:2], *(cell or marker for cell in row[2:])]) for row in rows]
+    return [
+        ",".join([row[0], "".join(row[1:2]) or str(_UNSET), *(cell or marker for cell in row[2:])])
+        for row in rows
+    ]
+
+
+def _with_jumps(time: np.ndarray, ticks: np.ndarray, tick: float, log: Log) -> np.ndarray:
+    """The time by the stated rates, which is the more exact, with the jumps that only the stamps show."""
+    if len(time) < 3 or not np.isfinite(ticks).all() or not tick > 0:
+        return time
+    counts = np.diff(ticks)
+    steps, stamped = np.diff(time), tick * np.where(counts < -(2**31), counts + 2**32, counts)
+    jumps = np.abs(stamped - steps) > np.maximum(0.5 * np.abs(steps), 1.5 * tick)
+    if not (stamped > 0).mean() > 0.9:
+        return time
+    if (
+        jumps.mean() > 0.3
+        or abs(stamped[~jumps].sum() - steps[~jumps].sum()) > 0.01 * abs(steps.sum()) + 2 * tick
+    ):
+        log.warnings.append(
+            f"The configuration states a step of {np.median(steps):.6g} s, which was used, but the samples' "
+            f"stamps show {np.median(stamped):.6g} s. --dt overrides it."
+        )
+        return time
+    return time + np.append(0, np.cumsum((stamped - steps) * jumps))
+
+
+def _note_skews(channels: list[Any], step: float, log: Log) -> None:
+    skews = 1e-6 * np.array([channel.skew for channel in channels])
+    if len(skews) and (spread := np.ptp(skews)):
+        late = listing([channel.name for channel in channels if channel.skew], 3)
+        (log.warnings if spread > 0.1 * step else log.notes).append(
+            f"The file states a skew of up to {1e6 * spread:.6g} µs for {late}. It was not corrected: "
+            "it shifts the phases of mode shapes, and no frequency or damping."
+        )
 
 
 def load(path: Path, log: Log) -> Table:
@@ -69,8 +124,15 @@ def load(path: Path, log: Log) -> Table:
     if layout.ft.upper() == "ASCII":
         rows = _ascii_rows(data, width + 2, "" if layout.rev_year == "1991" else "99999", log)
         samples, present = "\n".join(rows), len(rows)
+        stamps = (row.split(",", 2)[1] for row in rows)
+        ticks = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in stamps])
     elif size := _SAMPLE_BYTES.get(layout.ft.upper()):
-        present = len(data) // (8 + size * layout.analog_count + 2 * math.ceil(layout.status_count / 16))
+        stride = 8 + size * layout.analog_count + 2 * math.ceil(layout.status_count / 16)
+        present = len(data) // stride
+        stored = np.frombuffer(data, [("n", "<u4"), ("stamp", "<u4"), ("rest", f"V{stride - 8}")], present)[
+            "stamp"
+        ]
+        ticks = np.where(stored == _UNSET, np.nan, stored)
     else:
         raise InputError(f"Unknown COMTRADE data type {layout.ft!r}. Export it as ASCII or BINARY.")
     # The library would fill the absent samples with zeros.
@@ -93,4 +155,7 @@ def load(path: Path, log: Log) -> Table:
         for channel, values in zip(layout.status_channels, record.status, strict=True)
     ]
     time = np.asarray(record.time, np.float64)
+    if not layout.timestamp_critical:
+        time = _with_jumps(time, ticks[: len(time)], layout.time_base * layout.timemult, log)
+    _note_skews(layout.analog_channels, float(np.median(np.diff(time))) if len(time) > 1 else 0.0, log)
     return Table(columns, time=Column("time", time - time[:1], "s"))

@@ -5,6 +5,7 @@ from typing import IO, Any
 
 from ..._errors import InputError, suggest
 from ..._text import listing
+from ..options import Request
 from ..table import Log, Table
 from .text.cells import is_value
 from .text.rows import from_cells
@@ -31,12 +32,12 @@ def _choose(sheets: dict[str, list[list[Any]]]) -> str:
     return tables[0]
 
 
-def load(file: IO[bytes], variable: str | None, decimal: str | None, log: Log) -> Table:
+def load(file: IO[bytes], asked: Request, log: Log) -> Table:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     book = CalamineWorkbook.from_filelike(file)
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if variable is not None:
+    if (variable := asked.variable) is not None:
         chosen = [name for name in names if name.strip().casefold() == variable.strip().casefold()]
         if not chosen:
             raise InputError(f"--variable: there is no sheet {variable!r}. {suggest(variable, names)}")
@@ -48,4 +49,4 @@ def load(file: IO[bytes], variable: str | None, decimal: str | None, log: Log) -
     name = _choose(sheets)
     if len(book.sheet_names) > 1:
         log.notes.append(f"Read the sheet {name!r}; --variable chooses another.")
-    return from_cells(upright(sheets[name], log) or sheets[name], decimal, log)
+    return from_cells(upright(sheets[name], asked.time_axis, log) or sheets[name], asked.decimal, log)

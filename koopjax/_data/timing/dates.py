@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.text.cells import kind_of, respelled
+from ..formats.text.cells import respelled
 from ..table import Column, Log
+from .subseconds import counts_a_second
 
 DAY = 86400.0
 _CLOCK = re.compile(
-    r"(?<![\d:])(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:](\d+))?\s*([ap]m)?\s*(?:z|utc|gmt)?\s*([+-]\d\d:?(?:\d\d)?)?",
+    r"(?<![\d:])(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:;](\d+))?\s*([ap]m)?\s*(?:z|utc|gmt)?\s*([+-]\d\d:?(?:\d\d)?)?",
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
@@ -26,14 +27,17 @@ class Moments(NamedTuple):
     cycle: float = DAY  # where `seconds` wraps
 
 
-def holds_stamps(column: Column) -> bool:
-    if column.is_numeric:
-        first = column.data[:20]
-        return bool(first.min() > 1.9e13) and all(kind_of(f"{value:.0f}") == "stamp" for value in first // 1)
-    if column.data.dtype.kind != "O":
-        return column.data.dtype.kind in "Mm"
-    found = [kind_of(cell) for cell in column.data[:: len(column.data) // 50 | 1]]
-    return found.count("stamp") > found.count("text") + found.count("number")
+def _midnights(seconds: np.ndarray, cycle: float, slack: float) -> np.ndarray:
+    """How often a time of day has wrapped, up to each row."""
+    known, count = np.isfinite(seconds), np.zeros(len(seconds))
+    steps = np.diff(seconds[known], prepend=seconds[known][:1])
+    count[known] = -np.sign(steps) * (np.abs(np.abs(steps) / cycle - 1 + slack / 2) <= slack / 2)
+    return np.cumsum(count)
+
+
+def past_midnight(seconds: np.ndarray, cycle: float = DAY, slack: float = 0.1) -> np.ndarray:
+    """A time of day, carried on where it falls by a whole `cycle`, less at most the share `slack`."""
+    return seconds + cycle * _midnights(seconds, cycle, slack)
 
 
 def _from_numpy(data: np.ndarray) -> Moments:
@@ -48,6 +52,8 @@ def _day(text: str, day_first: bool, year_first: bool) -> float:
     """Days since 1970, or NaN unless the date can be read in that order."""
     from dateutil import parser
 
+    if not text:
+        return np.nan
     if match := re.fullmatch(r"(\d+) days?", text):
         return float(match[1])
     try:
@@ -81,11 +87,39 @@ def _days(texts: list[str], log: Log) -> np.ndarray:
     return np.array([lookup[text] for text in texts])
 
 
+def _is_counted(clock: re.Match[str]) -> bool:
+    """Whether the last field is a count, as in 12:00:00:29, and no decimal fraction."""
+    return bool(clock[4]) and clock.string[clock.start(4) - 1] in ":;"
+
+
+def _counted_part(whole: np.ndarray, fields: dict[int, str], log: Log) -> np.ndarray:
+    """The last field in seconds. It may count frames, hundredths or milliseconds."""
+    counts = np.zeros(len(whole))
+    counts[list(fields)] = list(map(float, fields.values()))
+    decimal = 10.0 ** max(3, *map(len, fields.values()))
+    base = counts_a_second(whole, counts)
+    if base is None and counts.any() and max(map(len, fields.values())) < 3:
+        log.warnings.append(
+            "The stamps' last field was taken as milliseconds, though it may count frames. If it does, "
+            "give --dt."
+        )
+    elif base and base != decimal:
+        log.notes.append(f"The stamps' last field counts {base:.6g} to a second.")
+    return counts / (base or decimal)
+
+
+def _carried(days: np.ndarray, seconds: np.ndarray, lacking: np.ndarray) -> np.ndarray:
+    """A time of day without a date takes that of the last row with one, and of the midnights between."""
+    dated, midnights = np.flatnonzero(~np.isnan(days)), _midnights(seconds, DAY, 0.5)
+    nearest = dated[np.maximum(np.searchsorted(dated, np.arange(len(days))) - 1, 0)]
+    return np.where(lacking, days[nearest] + midnights - midnights[nearest], days)
+
+
 def _seconds(clock: re.Match[str]) -> float:
     first, second, third, fraction, half, zone = clock.groups()
     part = float(f"0.{fraction}") if fraction else 0.0
-    if fraction and len(fraction) < 3 and clock.string[clock.start(4) - 1] == ":":
-        part = int(fraction) / 1000  # 12:00:00:33 counts milliseconds
+    if _is_counted(clock):
+        part = 0.0
     if third is None and fraction:
         return 60 * int(first) + int(second) + part  # a spreadsheet shows 25:53.0
     hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
@@ -105,18 +139,25 @@ def _from_text(cells: np.ndarray, log: Log) -> Moments:
         except (ValueError, Warning):
             pass
     dates, seconds, cycle = [], np.full(len(cells), np.nan), DAY
+    fields: dict[int, str] = {}
     for index, cell in enumerate(cells):
         cell = respelled(cell)
         if clock := _CLOCK.search(cell):
             seconds[index] = _seconds(clock)
+            if _is_counted(clock):
+                fields[index] = clock[4]
             cycle = 3600.0 if clock[3] is None and clock[4] else cycle
             cell = f"{cell[: clock.start()].rstrip('T_,- ')} {cell[clock.end() :]}"
         dates.append(cell.strip("'\"= "))
     has_clock = ~np.isnan(seconds)
-    if 2 * sum(map(bool, dates)) < len(dates):
+    if fields:
+        seconds += _counted_part(seconds, fields, log)
+    if not any(dates) or np.isnan(days := _days(dates, log)).all():
         return Moments(None, seconds, cycle)
-    # A spreadsheet writes midnight as the bare date.
-    return Moments(_days(dates, log), np.where(has_clock, seconds, 0.0))
+    # A spreadsheet writes midnight as the bare date, and its first day as the bare time.
+    seconds[~has_clock & ~np.isnan(days)] = 0.0
+    lacking = has_clock & np.isnan(days) & ~np.array(list(map(bool, dates)))
+    return Moments(_carried(days, seconds, lacking) if lacking.any() else days, seconds)
 
 
 def moments(column: Column, log: Log) -> Moments:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from .. import kinds
-from ..channels.screening import counter_step
-from ..options import Window, rows_within
-from ..table import Column, Log, Table, counted
-from .grid import Grid, fit_grid, typical_step
+from ..options import Request, Window, rows_within
+from ..table import Column, Log, Table, counted, counter_step, signals_jump
+from .grid import Grid, fit_grid
+from .links import recurs_evenly, typical_step
+from .order import NO_TIME, in_order, refuse_interleaved, without_copies
 
-_NO_TIME = "give --time none with --dt to take the rows as evenly spaced"
+_LONG_STRETCH = 10  # rows of one run in succession, from which the run's return is not taken for a turn
 
 
 class Timeline(NamedTuple):
@@ -19,81 +19,6 @@ class Timeline(NamedTuple):
     time: np.ndarray
     linked: np.ndarray  # whether each row is one step after the row before
     dt: float | None
-
-
-def _same_rows(columns: list[Column], first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    same = np.ones(len(first), bool)
-    for column in columns:
-        if len(first) and column.is_numeric and not counter_step(column.data):
-            a, b = column.data[first], column.data[second]
-            same &= (a == b) | (np.isnan(a) & np.isnan(b))
-    return same
-
-
-def _ordered(stamps: np.ndarray, columns: list[Column], log: Log) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that have a stamp, in time order, and their times."""
-    rows = np.flatnonzero(np.isfinite(stamps))
-    if len(rows) < len(stamps):
-        log.notes.append(f"Left out {counted(len(stamps) - len(rows), 'row')} with no readable time.")
-    steps = np.diff(stamps[rows])
-    if (steps < 0).sum() > 9 * (steps > 0).sum():
-        rows, steps = rows[::-1], -steps[::-1]
-        log.notes.append("The rows run from newest to oldest, and were reversed.")
-    time, jumps = stamps[rows], int((steps < 0).sum())
-    if not jumps:
-        return rows, time
-    order, run, step = np.argsort(time, kind="stable"), np.append(0, np.cumsum(steps < 0)), typical_step(time)
-    clash = np.flatnonzero((np.diff(run[order]) != 0) & (np.diff(time[order]) < 0.75 * step))
-    differing = (~_same_rows(columns, rows[order[clash]], rows[order[clash + 1]])).sum()
-    if jumps < 0.2 * len(steps) and differing > 4 * jumps:
-        # Sorting would shuffle different runs into one another.
-        log.warnings.append(
-            f"The time restarts {counted(jumps, 'time')} over stamps already used. Each run is a segment, "
-            "laid after the one before; check that they come from the same sensors."
-        )
-        return rows, time + np.append(0, np.cumsum(np.where(steps < 0, 3 * step - steps, 0)))
-    log.notes.append(f"The time steps backwards in {counted(jumps, 'place')}, so the rows were sorted.")
-    return rows[order], time[order]
-
-
-def _without_copies(rows: np.ndarray, time: np.ndarray, columns: list[Column], log: Log) -> np.ndarray:
-    """A mask without the rows that repeat both the stamp and the values of the row before."""
-    keep, repeats = np.ones(len(rows), bool), np.flatnonzero(np.diff(time) == 0)
-    copies = repeats[_same_rows(columns, rows[repeats], rows[repeats + 1])]
-    # Under coarse stamps a quiet signal repeats by chance, but then it repeats across stamps too.
-    if len(copies) and 0.12 * len(rows) < len(repeats) < len(rows) - 1:
-        moves = np.flatnonzero(np.diff(time) > 0)
-        if _same_rows(columns, rows[moves], rows[moves + 1]).mean() > 0.2 * len(copies) / len(repeats):
-            return keep
-    keep[copies + 1] = False
-    if len(copies):
-        log.notes.append(
-            f"Left out {counted(len(copies), 'row')} with the same time and values as the one before."
-        )
-    return keep
-
-
-def _refuse_interleaved(rows: np.ndarray, time: np.ndarray, columns: list[Column]) -> None:
-    """Several devices in turn under each stamp look like one fast device with coarse stamps."""
-    rows, time = rows[:5000], time[:5000]
-    lag, shared = round(len(time) / len(np.unique(time))), np.diff(time) == 0
-    votes = []
-    for column in columns if 1 < lag < len(rows) / 3 else []:
-        data = column.data[rows]
-        is_label = data.dtype.kind == "O" or kinds.names_bookkeeping(column.name) == "an ID column"
-        if is_label and len(set(data)) <= 2 * lag and np.mean((data[1:] != data[:-1])[shared]) > 0.9:
-            raise InputError(
-                f"Rows with the same time belong to different {column.name!r}. Save one column for each "
-                "device and quantity (DataFrame.pivot), or one file for each device."
-            )
-        if column.is_numeric and np.isfinite(data).all() and not is_label:
-            near, far = np.median(np.abs(np.diff(data))), np.median(np.abs(data[lag:] - data[:-lag]))
-            votes += [far < 0.2 * near] if near else []
-    if votes and np.mean(votes) >= 0.5:
-        raise InputError(
-            f"Each time has {lag} rows, which seem to come from different devices. Save one column for each "
-            f"device and quantity, or {_NO_TIME}."
-        )
 
 
 def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, log: Log) -> None:
@@ -123,69 +48,149 @@ def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, l
             log.notes.append(f"Split at {counted(int(found.sum()), noun)}, the first at {first:.6g} s.")
 
 
-def _usable(grid: Grid | None) -> bool:
-    return grid is not None and grid.wander < 0.1
+def _warn_of_a_pattern(grid: Grid, time: np.ndarray, run: np.ndarray, scale: float, log: Log) -> None:
+    """Samples are seldom lost in a pattern. Stamps that count in another base or quantum break so."""
+    broken = ~grid.linked[1:]
+    if not grid.is_coarse and not run.any() and broken.sum() >= 5 and recurs_evenly(broken):
+        log.warnings.append(
+            f"The stamps break step every {len(broken) / broken.sum():.3g} rows, and the record was split "
+            f"there. If no samples were lost, the rate is about {len(broken) / np.ptp(time) / scale:.4g} Hz: "
+            f"{NO_TIME}."
+        )
+
+
+def _windowed(time: np.ndarray, run: np.ndarray, dt: float | None, window: Window, log: Log) -> np.ndarray:
+    """The rows inside the window, which counts in each run's own time."""
+    inside = rows_within(time, dt, window)
+    if run.any():
+        found, runs = len(np.unique(run[inside])), len(np.unique(run))
+        remark = f"--window counts in each run's own time, and holds rows of {found:,} of the {runs:,} runs."
+        (log.notes if found == runs else log.warnings).append(remark)
+    return inside
+
+
+def _check_stated(steps: dict[str, float], dt: float, log: Log) -> None:
+    if steps and all(abs(step / dt - 1) > 1e-3 for step in steps.values()):
+        log.warnings.append(
+            f"The file states a step of {max(steps.values()):.6g} s, but its time column shows {dt:.6g} s, "
+            "which was used. --dt overrides it."
+        )
 
 
 def from_stamps(
-    stamps: np.ndarray, columns: list[Column], dt: float | None, window: Window | None, log: Log
+    table: Table, stamps: np.ndarray, runs: np.ndarray | None, asked: Request, log: Log
 ) -> Timeline:
-    rows, time = _ordered(stamps, columns, log)
-    keep = _without_copies(rows, time, columns, log)
-    rows, time = rows[keep], time[keep]
-    if not typical_step(time):
-        raise InputError(f"The time column never advances. Name another with --time, or {_NO_TIME}.")
-    if len(time) > 4 and np.count_nonzero(np.diff(time)) == 1:
+    dt, columns = asked.dt, _witnesses(table)
+    order = without_copies(in_order(stamps, runs, columns, log), columns, log)
+    advances = np.count_nonzero(np.diff(order.time)[np.diff(order.run) == 0])
+    if not advances:
+        raise InputError(f"The time column never advances. Name another with --time, or {NO_TIME}.")
+    if len(order.time) > 4 and advances == 1:
         raise InputError(
-            f"The time column has only two values, which show no rate. Save finer stamps, or {_NO_TIME}."
+            f"The time column has only two values, which show no rate. Save finer stamps, or {NO_TIME}."
         )
-    if (np.diff(time) == 0).mean() > 0.3:
-        _refuse_interleaved(rows, time, columns)
-    grid, inside = fit_grid(time), np.ones(len(time), bool)
-    step = grid.dt if grid else typical_step(time)
+    if advances < 0.7 * len(order.time):
+        refuse_interleaved(order, columns)
+    grid, inside = fit_grid(order.time, dt), np.ones(len(order.time), bool)
+    step = grid.dt if grid else typical_step(order.time)
     # A given dt close to the stamps' own leaves the time axis alone; a distant one corrects its unit.
     scale = dt / step if dt and abs(dt / step - 1) > 0.01 else 1.0
-    if window:
-        inside = rows_within((grid.time if grid else time) * scale, step * scale, window)
+    if asked.window:
+        own = (grid.time if grid else order.time) - order.shift
+        inside = _windowed(own * scale, order.run, step * scale, asked.window, log)
         if not (grid and not grid.wander and grid.linked[inside].mean() >= 0.5):
             # The window may lie in a stretch with a rate of its own.
-            rows, time, inside = rows[inside], time[inside], inside[inside]
-            grid = fit_grid(time)
-    if grid is None or not _usable(grid):
-        low, high = np.percentile(np.diff(time) * scale, [10, 90])
+            order, inside = order.only(inside), inside[inside]
+            grid = fit_grid(order.time, dt)
+    if grid is None or grid.wander >= 0.1:
+        low, high = np.percentile(np.diff(order.time) * scale, [10, 90])
         raise InputError(
             f"The time steps are uneven, mostly from {low:.3g} s to {high:.3g} s, and one operator needs one "
-            f"step. Choose an even stretch with --window, resample the record, or {_NO_TIME}."
+            f"step. Choose an even stretch with --window, resample the record, or {NO_TIME}."
         )
-    if grid.is_coarse:
-        # Only rounding hides the loss of a row that had no stamp.
-        grid.linked[1:] &= np.abs(np.diff(rows)) == 1 if np.isnan(stamps).any() else True
-    linked = grid.linked[inside]
-    _explain(grid, time[inside], linked, scale, log)
+    _warn_of_a_pattern(grid, order.time, order.run, scale, log)
+    if grid.is_coarse and (table.index is not None or np.isnan(stamps).any()) and runs is None:
+        # Only rounding hides the loss of a row that was empty or had no stamp.
+        numbers = order.rows if table.index is None else table.index[order.rows]
+        if (is_next := np.abs(np.diff(numbers)) == typical_step(numbers)).mean() > 0.5:
+            grid.linked[1:] &= is_next
+    opens = np.append(True, np.diff(order.run) != 0) | ~np.roll(inside, 1)
+    _explain(grid, order.time[inside], (grid.linked | opens)[inside], scale, log)
     if dt and scale != 1:
         log.warnings.append(f"The given dt of {dt:.6g} s replaces the {grid.dt:.6g} s that the stamps show.")
     elif dt:
         log.notes.append(f"dt is {dt:.6g} s as given; the stamps show {grid.dt:.6g} s.")
-    return Timeline(rows[inside], grid.time[inside] * scale, linked, dt or grid.dt)
+    else:
+        _check_stated(table.steps, grid.dt, log)
+    return Timeline(
+        order.rows[inside], grid.time[inside] * scale, (grid.linked & ~opens)[inside], dt or grid.dt
+    )
 
 
-def from_rows(table: Table, dt: float | None, window: Window | None, log: Log) -> Timeline:
-    """Rows taken as evenly spaced, split where a column of row numbers skips."""
-    if dt is None and table.dt:
-        dt = table.dt
-        log.notes.append(f"There is no time column; dt is the {dt:.6g} s that the file states.")
-    elif dt is None:
+def _witnesses(table: Table) -> list[Column]:
+    """The columns by which rows are compared: all of them, or a spread of a block's."""
+    if table.block is None:
+        return table.columns
+    places = range(0, len(table.block.names), len(table.block.names) // 50 + 1)
+    return [Column("", table.block.values[:, i].astype(float)) for i in places if i not in table.block.apart]
+
+
+def _stated_step(steps: dict[str, float], log: Log) -> float | None:
+    if not steps:
         log.notes.append("There is no time column, so time counts samples. Give --dt for seconds and Hz.")
-    rows = np.arange(len(table.columns[0].data))
+        return None
+    # Samples are saved no faster than a solver steps.
+    name = max(steps, key=steps.__getitem__)
+    if others := {key: step for key, step in steps.items() if abs(step / steps[name] - 1) > 1e-3}:
+        rival = next(iter(others))
+        log.warnings.append(
+            f"The file states conflicting rates: {1 / steps[name]:.6g} Hz by {name!r}, and "
+            f"{1 / others[rival]:.6g} Hz by {rival!r}. The slower was used. If that is wrong, give --dt."
+        )
+    else:
+        log.notes.append(f"There is no time column; dt is the {steps[name]:.6g} s that the file states.")
+    return steps[name]
+
+
+def _skips(table: Table, rows: np.ndarray, within: np.ndarray, log: Log) -> np.ndarray:
+    """The steps from each row to the next, by a first column that counts them or by the table's index."""
     advance = np.ones(len(rows) - 1)
-    counters = [c.data for c in table.columns[:1] if c.is_numeric and counter_step(c.data) == 1]
-    for numbers in counters or ([] if table.index is None else [table.index]):
-        steps = np.diff(numbers)
-        wraps = (numbers[:-1] == numbers.max()) & (numbers[1:] == numbers.min()) & bool(counters)
-        skips = (steps != (usual := typical_step(numbers))) & ~wraps
-        if skips.any() and usual:
-            advance[skips] = np.fmax(steps[skips] / usual, 2)
-            log.notes.append(f"Split at {counted(int(skips.sum()), 'place')} where the row numbers skip.")
+    counters = [c.data[rows] for c in table.columns[:1] if c.is_numeric and counter_step(c.data[rows]) == 1]
+    if counters:
+        numbers, what = counters[0], "where the row numbers skip"
+    elif table.index is not None and (np.diff(rows) == 1).all():
+        numbers, what = table.index, "where rows are empty or missing"
+    else:
+        return advance
+    steps, usual = np.diff(numbers), typical_step(numbers)
+    skips = (steps != usual) & within
+    if counters and (wraps := skips & (numbers[1:] == numbers.min())).any():
+        # A counter of frames wraps and goes on. A counter of a run's steps starts again with the run.
+        wraps &= numbers[:-1] == numbers.max()
+        skips &= ~wraps | signals_jump(_witnesses(table), rows, wraps)
+    if skips.any() and usual:
+        advance[skips] = np.fmax(steps[skips] / usual, 2)
+        (log.notes if counters else log.warnings).append(
+            f"Split at {counted(int(skips.sum()), 'place')} {what}."
+        )
+    return advance
+
+
+def from_rows(table: Table, runs: np.ndarray | None, asked: Request, log: Log) -> Timeline:
+    """Rows taken as evenly spaced, split between runs and where row numbers skip."""
+    dt = asked.dt or _stated_step(table.steps, log)
+    rows, run = np.arange(table.length), np.zeros(table.length, int)
+    if runs is not None:
+        stretch = np.append(0, np.cumsum(np.diff(runs) != 0))
+        # Rows that take turns are gathered. A label that returns after long may be used anew, so it splits.
+        runs = stretch if len(rows) >= _LONG_STRETCH * (stretch[-1] + 1) else runs
+        rows = np.argsort(runs, kind="stable")
+        run = runs[rows]
+    within = np.diff(run) == 0
+    advance = np.where(within, _skips(table, rows, within, log), 2)
     time = np.append(0, np.cumsum(advance)) * (dt or 1.0)
-    inside = rows_within(time, dt, window) if window else slice(None)
-    return Timeline(rows[inside], time[inside], np.append(False, advance == 1)[inside], dt)
+    linked = np.append(False, advance == 1)
+    if not asked.window:
+        return Timeline(rows, time, linked, dt)
+    inside = _windowed(time - time[np.searchsorted(run, run)], run, dt, asked.window, log)
+    return Timeline(rows[inside], time[inside], (linked & np.roll(inside, 1))[inside], dt)

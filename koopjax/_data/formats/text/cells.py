@@ -20,7 +20,7 @@ MISSING = frozenset(
 )
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 _SIGNS = str.maketrans({"−": "-", "’": "'"})
-_LEDGER_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]*\d)-")
+_LEDGER_SIGN = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]*\d[.,]?(?:[eE][+-]?\d+)?) ?([+-])")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -32,11 +32,13 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", group: None, " ": None, "'": None, "d": "e", "D": "e"})
     for mark, group in (".,", ",.")
 }
+# One fraction at most, or a time and the numbers after it would pass for a single cell.
+_TIME_OF_DAY = r"\d+(?::\d+){0,2}(?:[.,:]\d*|\.\d+\.\d+|;\d\d)?"
 _STAMP = re.compile(
     r"(?:[a-z]{3,9},? ){0,2}(?:\d{1,4}[-/. ](?:\d{1,2}|[a-z]{3,9})[-/. ]\d{2,4}"
     r"|\d{1,2},? \d{4}|\d+ days?|\d{8}(?=[T ]\d)|\d{1,2} (?=\d+:))"
-    r"(?:[T ,_:-]*\d[\d:.,]*(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[+-][\d:]+)?(?: \d{4})?)?"
-    r"|\d{1,4}:\d\d[\d:.,]*(?: ?[ap]m)?(?:z| ?[+-][\d:]+)?",
+    rf"(?:[T ,_:-]*{_TIME_OF_DAY}(?: ?[ap]m)?(?: ?[a-z]{{1,4}})?(?: ?[+-][\d:]+)?(?: \d{{4}})?)?"
+    rf"|(?=\d{{1,4}}:\d\d){_TIME_OF_DAY}(?: ?[ap]m)?(?:z| ?[+-][\d:]+)?",
     re.IGNORECASE,
 )
 
@@ -45,7 +47,7 @@ _COMPACT = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-6]\d)(?:[.,_](?=\d)|(?=\d{3}$)|(?!\d))"
 )
 _DOTTED = re.compile(r"(\d{1,4}[-/.]\d\d[-/.]\d{2,4})[T_ -](\d\d)[-.](\d\d)[-.](\d\d)[-.,]?")
-_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?([^\d\s.,]\S*)")
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?-?) ?([^\d\s.,+-]\S*)")
 
 
 class Decimal(NamedTuple):
@@ -60,8 +62,8 @@ def _trimmed(cell: str) -> str:
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     # Spreadsheets guard text with a leading apostrophe or as ="...".
     text = cell.strip().removeprefix("=").strip("'\" ")
-    if text.endswith((")", "-")) and (match := _LEDGER_NEGATIVE.fullmatch(text)):
-        return f"-{match[1] or match[2]}"
+    if text.endswith((")", "-", "+")) and (match := _LEDGER_SIGN.fullmatch(text)):
+        return f"{match[3] or '-'}{match[1] or match[2]}"
     return text
 
 
@@ -95,6 +97,16 @@ def kind_of(cell: Any) -> str:
     if _NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text):
         return "stamp" if _COMPACT.match(text) else "number"
     return "stamp" if len(text) < 64 and _STAMP.fullmatch(respelled(text)) else "text"
+
+
+def holds_stamps(data: np.ndarray) -> bool:
+    if data.dtype.kind == "f":
+        first = data[:20]
+        return bool(first.min() > 1.9e13) and all(kind_of(f"{value:.0f}") == "stamp" for value in first // 1)
+    if data.dtype.kind != "O":
+        return data.dtype.kind in "Mm"
+    found = [kind_of(cell) for cell in data[:: len(data) // 50 | 1]]
+    return found.count("stamp") > found.count("text") + found.count("number")
 
 
 def is_value(cell: Any) -> bool:
@@ -159,7 +171,10 @@ def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.nda
         present = [cell for cell in cells if cell is not None and cell != ""]
         sample = present[:: len(present) // 400 | 1]
     found = [kind_of(cell) for cell in sample]
-    if found.count("number") < found.count("stamp") or 9 * found.count("number") < found.count("text"):
+    numbers = found.count("number")
+    # In a status column, "Bad" is the message and no missing value.
+    is_words = bool(sample) and not numbers and kinds.names_bookkeeping(name) == kinds.STATUS
+    if is_words or numbers < found.count("stamp") or 9 * numbers < found.count("text"):
         texts = ["" if cell is None else str(cell).strip() for cell in cells]
         if all(text.casefold() in _TRUTH for text in texts):
             return np.array([_TRUTH[text.casefold()] for text in texts])

@@ -9,12 +9,14 @@ from typing import IO, Any
 import numpy as np
 
 from ...._errors import InputError
+from ...options import Request, along_columns
 from ...table import Log, Table, counted
 from . import cells, headers
 from .decoding import read_utf8
 from .even import has_stray_rows, parse_even
 from .fields import SPACE, find_delimiter, lines_of, spaced_names, split
-from .rows import from_cells, holds_sample, named_columns, note_skipped, sample_columns
+from .preamble import LABVIEW, from_labview, stated_steps
+from .rows import from_cells, holds_sample, named_columns, row_numbers, sample_columns
 from .sideways import is_wide, upright
 
 _TOP = 2**22  # bytes in which the layout is looked for
@@ -52,8 +54,8 @@ def _aligned(block: list[list[str]], body: list[list[str]], delimiter: str, log:
     return block
 
 
-def _check_ending(data: bytes, delimiter: str, width: int) -> None:
-    """Refuse a file that stops in the middle of a row or of a number."""
+def _check_ending(data: bytes, delimiter: str, width: int, log: Log) -> None:
+    """Refuse a file that stops in the middle of a row or of a number, and warn where it only may."""
     if data.endswith((b"\n", b"\r")):
         return
     lines = data.decode(errors="ignore").splitlines()[1:][-21:]
@@ -67,9 +69,17 @@ def _check_ending(data: bytes, delimiter: str, width: int) -> None:
     if not cut and len(before) > 5 and all(len(last[-1]) < len(row[-1]) for row in before):
         try:
             *earlier, final = (float(row[-1].replace(",", ".")) for row in (*before, last))
-            cut = abs(final - earlier[-1]) > 10 * np.ptp(earlier) > 0
+            is_odd = abs(final - earlier[-1]) > 10 * np.ptp(earlier) > 0
         except ValueError:
-            cut = False
+            is_odd = False
+        # Only the start of a number like those above can be what a cut left, and 0 may be a true value.
+        stub = last[-1].strip()
+        cut = is_odd and stub != "0" and any(r[-1].strip().startswith(stub) for r in before)
+        if is_odd and not cut:
+            log.warnings.append(
+                f"The file ends without a line break, on {stub!r}, which is unlike the values above it. "
+                "If it was cut off there, delete that line."
+            )
     if cut:
         raise InputError(
             f"The file is truncated: its last line stops at {lines[-1][-30:]!r}, in field {len(last)} of "
@@ -79,23 +89,26 @@ def _check_ending(data: bytes, delimiter: str, width: int) -> None:
 
 def _parse_even(
     body: memoryview | bytes, delimiter: str, first: list[str], mark: str, log: Log
-) -> list[Any] | None:
+) -> tuple[list[Any], np.ndarray | None] | None:
     """Parse at speed, if need be after taking out the rows that hold no sample."""
     between = "\t" if delimiter == SPACE else delimiter
     if delimiter == SPACE:
         body = b"\n".join(b"\t".join(line.split()) for line in io.BytesIO(body))
-    parsed = parse_even(body, between, first, mark)
+    ending = bytes(body[-256:])
+    parsed = parse_even(
+        body[: len(body) - max(len(ending) - len(ending.rstrip(b"\r\n")) - 1, 0)], between, first, mark
+    )
     if parsed and not has_stray_rows(parsed, first):
-        return parsed
+        return parsed, None
     lines = bytes(body).splitlines()
     keep = [line[:1].isdigit() or holds_sample(split(line.decode(), delimiter)) for line in lines]
     parsed = parse_even(b"\n".join([*itertools.compress(lines, keep), b""]), between, first, mark)
-    if parsed:
-        note_skipped(keep, log)
-    return parsed
+    return (parsed, row_numbers(keep, log)) if parsed else None
 
 
-def _parse_uneven(body: bytes, delimiter: str, width: int, first_line: int, log: Log) -> list[Any]:
+def _parse_uneven(
+    body: bytes, delimiter: str, width: int, first_line: int, log: Log
+) -> tuple[list[Any], np.ndarray | None]:
     rows = [split(line, delimiter) for line, _ in lines_of(body)]
     for number, row in enumerate(rows, first_line):
         if len(row) == width or not holds_sample(row):
@@ -119,17 +132,22 @@ def _top_lines(data: memoryview) -> list[tuple[str, int]]:
     return top[:-1] if len(data) > _TOP else top  # the last may be cut
 
 
-def load(file: IO[bytes], decimal: str | None, log: Log) -> Table:
-    data = read_utf8(file, log)
+def load(file: IO[bytes], asked: Request, log: Log) -> Table:
+    data, decimal = read_utf8(file, log), asked.decimal
+    steps: dict[str, float] = {}
+    if data[: len(LABVIEW)] == LABVIEW:
+        plain, steps = from_labview(bytes(data))
+        data = memoryview(plain)
     top = _top_lines(data)
     lines = [line for line, _ in top]
     if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Export the recording again.")
     delimiter = find_delimiter(lines, decimal)
     rows = [split(line, delimiter) for line in lines]
-    if is_wide(rows) and top[-1][1] * max(map(len, rows)) > len(data) * len(rows):
+    looks_turned = is_wide(rows) and top[-1][1] * max(map(len, rows)) > len(data) * len(rows)
+    if along_columns(asked.time_axis) or (looks_turned and asked.time_axis is None):
         every = [split(line, delimiter) for line, _ in lines_of(bytes(data))]
-        if turned := upright(every, log):
+        if turned := upright(every, asked.time_axis, log):
             return from_cells(turned, decimal, log)
     start = headers.data_start(rows, log)
     sample = [row for row in rows[start:] if holds_sample(row)] or rows[start:]
@@ -137,7 +155,7 @@ def load(file: IO[bytes], decimal: str | None, log: Log) -> Table:
     above = [spaced_names(line, width) for line in lines[:start]] if delimiter == SPACE else rows[:start]
     used = max(i + 1 for row in sample for i, cell in enumerate(row[:width]) if cell.strip())
     block = _aligned(headers.header_rows(above, used, log), sample, delimiter, log)
-    _check_ending(bytes(data[-(2**18) :]), delimiter, width)
+    _check_ending(bytes(data[-(2**18) :]), delimiter, width, log)
     if block and delimiter != SPACE:
         width = max(width, min(len(block[-1]), max(map(len, sample))))
     marks = cells.find_decimal(sample[:100], decimal, "," if delimiter == ";" else ".")
@@ -146,6 +164,7 @@ def load(file: IO[bytes], decimal: str | None, log: Log) -> Table:
 
     body = data[top[start - 1][1] if start else 0 :]
     first = [*sample[0], *[""] * width][:width]
-    parsed = _parse_even(body, delimiter, first, marks.mark, log)
-    parsed = parsed or _parse_uneven(bytes(body), delimiter, width, start + 1, log)
-    return Table(named_columns(parsed, block, marks, log))
+    even = _parse_even(body, delimiter, first, marks.mark, log)
+    parsed, index = even or _parse_uneven(bytes(body), delimiter, width, start + 1, log)
+    steps = steps or stated_steps(lines[:start])
+    return Table(named_columns(parsed, block, marks, log), steps=steps, index=index)

@@ -51,7 +51,7 @@ def parse_even(body: Any, delimiter: str, first: list[str], mark: str) -> list[A
         columns = csv.read_csv(
             pa.BufferReader(pa.py_buffer(body)),
             csv.ReadOptions(column_names=names, block_size=2**22),
-            csv.ParseOptions(delimiter=delimiter),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             csv.ConvertOptions(column_types=text, null_values=_MISSING, decimal_point=mark),
         ).columns
     except pa.ArrowInvalid:

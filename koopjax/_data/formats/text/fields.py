@@ -10,7 +10,6 @@ from . import cells, headers
 
 SPACE = " "
 _TOKEN = re.compile(r"""'([^']*)'(?!\S)|"([^"]*)"(?!\S)|(\S+)""")
-_GLUED = re.compile(r":\d\d(?:\.\d*,|,[\d-]*[.,])")  # a time of day and the fields after it
 
 
 def lines_of(data: bytes) -> Iterator[tuple[str, int]]:
@@ -45,7 +44,7 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
 
     def score(delimiter: str) -> float:
         rows = [row for line in body if len(row := split(line, delimiter)) > 1]
-        found = ["text" if _GLUED.search(cell) else cells.kind_of(cell) for row in rows for cell in row[:50]]
+        found = [cells.kind_of(cell) for row in rows for cell in row[:50]]
         values = found.count("number") + found.count("stamp")
         return values / (values + found.count("text")) if values and 2 * len(rows) >= len(body) else 0.0
 

@@ -3,6 +3,7 @@
 from itertools import pairwise, zip_longest
 from typing import Any
 
+from ...options import along_columns
 from ...table import Log
 from .cells import is_value, kind_of
 from .headers import Rows, is_blank, is_comment, text_of
@@ -25,10 +26,14 @@ def is_wide(rows: Rows) -> bool:
     return max(map(len, rows), default=0) >= max(_NARROWEST, _RATIO * len(rows))
 
 
-def upright(rows: Rows, log: Log) -> list[list[Any]] | None:
-    """The transpose, if the table is wide and has neither names along the top nor a time down the side."""
+def upright(rows: Rows, axis: int | None, log: Log) -> list[list[Any]] | None:
+    """The transpose, if `axis` says so, or the table is wide with no names on top nor time at the side."""
     rows = [row for row in rows if not is_blank(row) and not is_comment(row)]
-    if not is_wide(rows):
+    if along_columns(axis):
+        return [
+            list(row) for row in zip_longest(*(row for row in rows if not is_blank(row[1:])), fillvalue="")
+        ]
+    if axis is not None or not is_wide(rows):
         return None
     rows = [row for row in rows if len(row) > 2 and not is_blank(row[2:])]  # without titles
     if not rows or not all(any(map(is_value, row[2:])) for row in rows):
@@ -37,6 +42,6 @@ def upright(rows: Rows, log: Log) -> list[list[Any]] | None:
         return None
     log.warnings.append(
         f"The table is {len(rows)} × {max(map(len, rows)):,}, so each row was taken as a channel and each "
-        "column as a sample. If that is wrong, add a row of names."
+        "column as a sample. If that is wrong, give --time-axis 0."
     )
     return [list(row) for row in zip_longest(*rows, fillvalue="")]
