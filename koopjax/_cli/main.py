@@ -23,9 +23,9 @@ _BAD_INPUT, _FAILED = 2, 3
 def _dispatch(words: Sequence[str]) -> int:
     command, typed, flags = parse(words)
     if command == "check":
-        from . import check
+        from .check import run as check
 
-        return check.run(flags)
+        return check(flags)
     if command == "example":
         from .write_example import write_example
 

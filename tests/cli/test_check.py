@@ -1,0 +1,22 @@
+import pytest
+
+from koopjax._analysis import device_check
+from koopjax._cli import check
+
+
+@pytest.mark.slow
+def test_check_passes_a_sound_device_and_fails_one_that_draws_other_numbers(command, monkeypatch):
+    monkeypatch.setattr(check, "CASES", dict([next(iter(check.CASES.items()))]))
+    monkeypatch.setattr(device_check, "_TIMED_SECONDS", 0.05)
+    sound = command("check")
+    assert (sound.status, sound.out.count(" ok\n")) == (0, 2)
+    assert "Device: 1 × cpu" in sound.out
+
+    validate = device_check.validate
+
+    def off_by_a_hundredth(values, sigma, **options):
+        return validate(values, sigma * (1 if options["device"] == "cpu" else 1.01), **options)
+
+    monkeypatch.setattr(device_check, "validate", off_by_a_hundredth)
+    faulty = command("check")
+    assert (faulty.status, faulty.out.count("DIFFERS")) == (1, 1)
