@@ -64,6 +64,7 @@ def run_levels(
     warnings = [
         *record.warnings,
         *noise.warnings,
+        *devices.idle_gpu_warnings(options.device, first.devices),
         *(text for level in found for text in level.pop("warnings")),
     ]
     common |= {"settings": settings, "device": devices.describe(first.devices)}

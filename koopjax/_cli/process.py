@@ -7,6 +7,7 @@ from types import FrameType
 from typing import Any
 
 from .._errors import InputError, check_whole
+from .._runner.slurm import local_device_ids
 
 _HEARTBEAT_SECONDS = 30
 
@@ -53,8 +54,9 @@ def hosts_wanted(
         return None
     # A batch script has SLURM_NTASKS too, but only the tasks of `srun` have a step.
     if "SLURM_STEP_NODELIST" in os.environ and given[1:] == (None, None):
-        several = os.environ.get("SLURM_NTASKS", "1") != "1"
-        return {"coordinator_address": coordinator} if several else None
+        if os.environ.get("SLURM_NTASKS", "1") == "1":
+            return None
+        return {"coordinator_address": coordinator, "local_device_ids": local_device_ids(os.environ)}
     if given == (None, None, None):
         return None
     if coordinator is None or None in given:

@@ -11,7 +11,12 @@ import jax
 import numpy as np
 
 from .._errors import InputError, check_between, check_choice
+from .slurm import visible_gpus
 
+_INSTALL = (
+    'Run pip install --upgrade "jax[cuda13]" (the `cuda13` extra of koopjax), or "jax[cuda12]" (the `cuda` '
+    "extra) if the driver is older than 580."
+)
 _UNITS = {
     "": 1,
     "k": 10**3,
@@ -35,9 +40,16 @@ def find_devices(device: str) -> tuple[Any, ...]:
         if device != "gpu":
             raise InputError(f"JAX cannot start its devices: {error} Check JAX_PLATFORMS.") from error
         raise InputError(
-            "A GPU was asked for, but JAX finds none. On a machine with an NVIDIA GPU, run "
-            'pip install --upgrade "jax[cuda12]" (the `cuda` extra of koopjax). Otherwise use --device cpu.'
+            f"A GPU was asked for, but JAX finds none. {_INSTALL} With no NVIDIA GPU, use --device cpu."
         ) from error
+
+
+def idle_gpu_warnings(device: str, devices: tuple[Any, ...]) -> list[str]:
+    """Say so when a run fell back to the CPU, and nobody asked for that."""
+    asked = device == "cpu" or jax.config.jax_platforms == "cpu"  # type: ignore[attr-defined]
+    if asked or devices[0].platform != "cpu" or not visible_gpus(os.environ):
+        return []
+    return [f"This machine has an NVIDIA GPU that JAX cannot use, so the CPU did the work. {_INSTALL}"]
 
 
 def platform_of(devices: tuple[Any, ...]) -> str:
