@@ -98,7 +98,7 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
     model = Model(options.dictionary, options.noise, options.estimator, options.delays, None, options.detrend)
     count_features(model.dictionary, len(record.channels))
     settings, found = _settings(options, record, model), devices.find_devices(options.device)
-    here, platform = devices.local(found), found[0].platform
+    here, platform = devices.local(found), devices.platform_of(found)
     budget = int(devices.from_leader(lambda: str(devices.memory_budget(options.memory, here[0])).encode()))
     data, notes = snapshots(model, record.values, record.starts), list[str]()
     if options.rank is not None:

@@ -1,10 +1,34 @@
 """How well the moments are known so far, which decides when a run may stop."""
 
+import itertools
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._engine.moments import Moments
 from .._engine.tally import Tally
 from .._results.verdict import variance_error
+
+_FIRST_CHECK = 1000
+
+
+def expected_count(precision: float) -> int:
+    """The realizations that give the variance of a normal variable this relative standard error."""
+    return max(math.ceil(2 / max(precision, 1e-9) ** 2), _FIRST_CHECK)
+
+
+def milestones(samples: int, precision: float | None) -> Iterator[int]:
+    """Where the precision is checked. They are fixed, so chunks and devices cannot move the end.
+
+    The first ends a run in which nothing varies. No other comes before half the expected count, which
+    would take a kurtosis below 2 in every element.
+    """
+    if precision is not None:
+        ladder = (100 * round(_FIRST_CHECK / 100 * 2 ** (step / 4)) for step in itertools.count())
+        below_cap = itertools.takewhile(lambda count: count < samples, ladder)
+        yield from (n for n in below_cap if n == _FIRST_CHECK or 2 * n >= expected_count(precision))
+    yield samples
 
 
 def shape_of(moments: Moments) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,11 @@ import jax
 
 from .._engine.choices import Shape
 from .._engine.graph import Program
-from .._engine.sizing import chunk_size
+from .._engine.sizing import chunk_size, even_chunk
+from .precision import expected_count
+
+# A run to a precision drops the end of a chunk at each check. Near its end they are N/6 apart.
+_STRIDES_TO_A_PRECISION = 24
 
 
 def cpu_lanes() -> int:
@@ -23,4 +27,10 @@ def schedule(
     # A lone CPU device leaves cores idle, so chunks run side by side. CPU devices share one memory.
     lanes = cpu_lanes() if on_cpu and len(devices) == 1 else 1
     sharing = lanes * (-(-len(devices) // jax.process_count()) if on_cpu else 1)
-    return chunk_size(program, shape, budget // (2 * sharing)), lanes
+    most = chunk_size(program, shape, budget // (2 * sharing))
+    if on_cpu:  # its chunks are brief, and one size for any N saves compilations
+        return most, lanes
+    count, precision = settings["samples"], settings["precision"]
+    if precision is not None:
+        count = -(-min(count, expected_count(precision)) // _STRIDES_TO_A_PRECISION)
+    return even_chunk(most, -(-count // len(devices))), lanes

@@ -12,17 +12,8 @@ from .._engine.graph import Plan
 from .._engine.tally import Draws, Tally, merge_tallies
 from .._results.checkpoint import State
 from .kernels import chunk_runner
-from .precision import worst_error
+from .precision import milestones, worst_error
 from .study import Study
-
-
-def _milestones(study: Study) -> Iterator[int]:
-    """Where the precision is checked. They are fixed, so chunks and devices cannot move the end."""
-    samples = study.settings["samples"]
-    if study.settings["precision"] is not None:
-        ladder = (100 * round(10 * 2 ** (step / 4)) for step in itertools.count())
-        yield from itertools.takewhile(lambda count: count < samples, ladder)
-    yield samples
 
 
 def _advance(state: State, start: int, stop: int, tallies: list[Tally], draws: Draws | None) -> State:
@@ -38,7 +29,7 @@ def stream(study: Study, plan: Plan, state: State, floor: np.ndarray) -> Iterato
     precision = study.settings["precision"]
     pool = ThreadPoolExecutor(study.lanes)
     try:
-        for milestone in _milestones(study):
+        for milestone in milestones(study.settings["samples"], precision):
             if state.done > milestone:
                 continue
             spans = (
