@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .lanes import sums
+from .lanes import in_turns, sums
 
 
 def unit(a: jax.Array) -> jax.Array:
@@ -14,7 +14,7 @@ def unit(a: jax.Array) -> jax.Array:
     return _power_of_two(jnp.clip(jnp.abs(a).max(axis=(0, 1)), tiny, 1 / tiny))
 
 
-def scaling(a: jax.Array) -> jax.Array:
+def scaling(a: jax.Array, platform: str) -> jax.Array:
     """The diagonal of D, in powers of two, such that each row of D⁻¹AD is about as large as its column.
 
     The norms include the diagonal, so that a nearly triangular matrix is not scaled without end.
@@ -33,9 +33,8 @@ def scaling(a: jax.Array) -> jax.Array:
 
     # Along a band, the scale spreads by diffusion.
     limit = 50 + len(a) ** 2 // 2
-    d, _, _ = lax.while_loop(
-        lambda state: state[1] & (state[2] < limit), sweep, (jnp.ones_like(a[0]), True, 0)
-    )
+    start, sweeps = (jnp.ones_like(a[0]), True, 0), 1 if platform == "cpu" else 4 + len(a) // 2
+    d, _, _ = in_turns(lambda state: state[1] & (state[2] < limit), sweep, start, sweeps)
     return _power_of_two(1.41 * d)
 
 

@@ -1,47 +1,45 @@
 """Householder reduction to Hessenberg form, with the batch on the last axis."""
 
-import functools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .lanes import copied, pick, stored, sums
-
-_LONGEST_UNROLLED = 64
+from .lanes import combined, copied, pick, stages, stored, sums
 
 
-def hessenberg(stack: jax.Array) -> jax.Array:
+def hessenberg(stack: jax.Array, platform: str, parts: int = 1) -> jax.Array:
     """[Q'AQ; ZQ] for `stack` = [A; Z], of shape (p + any, p, batch).
 
     Rounding errors are left below the subdiagonal. A should be of about unit size: a column whose
-    squares would underflow is taken to be zero.
+    squares would underflow is taken to be zero. Finished columns are set aside after each of the `parts`,
+    so more parts run faster and compile slower.
     """
-    height, p, _ = stack.shape
-    index = np.arange(p)[:, None]
-    info = jnp.finfo(stack.dtype)
-
-    def step(k: jax.Array, a: jax.Array) -> jax.Array:
-        x = pick(a[:p], k, axis=1)
-        tail, head = sums(jnp.where(index > k + 1, x * x, 0), jnp.where(index == k + 1, x, 0))
-        norm = jnp.sqrt(tail + head * head)
-        signed = jnp.where(head < 0, -norm, norm)
-        # The reflector is I − vv'.
-        weight = jnp.where(tail > info.tiny / info.eps**2, lax.rsqrt(signed * (signed + head)), 0)
-        v = stored(jnp.where(index > k + 1, x, jnp.where(index == k + 1, head + signed, 0)) * weight)
-        tall = jnp.pad(v, ((0, height - p), (0, 0)))
-        left = stored(_combine(a[:p], v))
-        both = stored(sums(left * v)[0])
-        right = stored(_combine(a, v, axis=1) - both * tall)
-        return copied(a) - tall[:, None] * left - right[:, None] * v
-
-    return lax.fori_loop(0, p - 2, step, stack) if p > 2 else stack
+    p, finished = stack.shape[1], []
+    if p <= 2:
+        return stack
+    for first, last in stages(p - 2, parts):
+        step = partial(_reflected, first, platform)
+        stack = step(0, stack) if last == first + 1 else lax.fori_loop(0, last - first, step, stack)
+        done, stack = jnp.split(stack, [last - first], axis=1)
+        finished.append(done)
+    return jnp.concatenate([*finished, stack], axis=1)
 
 
-def _combine(array: jax.Array, weights: jax.Array, axis: int = 0) -> jax.Array:
-    """Σ array[j] weights[j] over an axis, written out: on a CPU, a long reduction is not vectorized."""
-    if len(weights) > _LONGEST_UNROLLED:
-        return (jnp.moveaxis(array, axis, 0) * weights[:, None]).sum(axis=0)
-    terms = (lax.index_in_dim(array, j, axis, keepdims=False) * weights[j] for j in range(len(weights)))
-    return functools.reduce(jnp.add, terms)
+def _reflected(first: int, platform: str, k: jax.Array | int, a: jax.Array) -> jax.Array:
+    """Clear column k of `a`, which holds the columns from `first` on. The reflector is I − vv'."""
+    height, width, _ = a.shape
+    square, index, info = a[first : first + width], np.arange(width)[:, None], jnp.finfo(a.dtype)
+    x = pick(square, k, axis=1)
+    tail, head = sums(jnp.where(index > k + 1, x * x, 0), jnp.where(index == k + 1, x, 0), platform=platform)
+    norm = jnp.sqrt(tail + head * head)
+    signed = jnp.where(head < 0, -norm, norm)
+    weight = stored(jnp.where(tail > info.tiny / info.eps**2, lax.rsqrt(signed * (signed + head)), 0))
+    v = stored(jnp.where(index > k + 1, x, jnp.where(index == k + 1, head + signed, 0)) * weight)
+    tall = jnp.pad(v, ((first, height - first - width), (0, 0)))
+    left = stored(combined(square[1:], v[1:], platform))
+    both = stored(sums(left * v, platform=platform)[0])
+    right = stored(combined(a[:, 1:], v[1:], platform, axis=1) - both * tall)
+    return (copied(a) if platform == "cpu" else a) - tall[:, None] * left - right[:, None] * v

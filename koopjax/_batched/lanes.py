@@ -1,5 +1,7 @@
 """Array helpers for code that keeps the batch on the last axis, where it fills the vector lanes."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,8 @@ import numpy as np
 from jax import lax
 
 NAN = complex("nan+nanj")
+SHORT = 8  # up to this order, loops over rows are written out
+_LONGEST_ON_CPU = 64
 
 
 def in_groups(solve: Callable[[jax.Array], Any], matrices: jax.Array, most: int) -> Any:
@@ -35,19 +39,51 @@ def pick(array: jax.Array, index: jax.Array | int, axis: int = 0) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+def sums(*terms: jax.Array, platform: str = "cpu") -> tuple[jax.Array, ...]:
     """Several sums over the first axis. This is the one kernel with many outputs that XLA makes on a CPU."""
+    if platform != "cpu" and len(terms[0]) <= SHORT:
+        return tuple(map(written_out, terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
 
 
+def written_out(terms: jax.Array, axis: int = 0, operation: Callable[..., jax.Array] = jnp.add) -> jax.Array:
+    """A reduction as elementwise steps. They vectorize on a CPU, and fuse with what follows on a GPU."""
+    return functools.reduce(operation, jnp.unstack(terms, axis=axis))
+
+
+def combined(array: jax.Array, weights: jax.Array, platform: str, axis: int = 0) -> jax.Array:
+    """Σ array[j] weights[j] over an axis of `array`. A CPU does not vectorize a long reduction."""
+    if len(weights) > (_LONGEST_ON_CPU if platform == "cpu" else SHORT):
+        spread = weights.reshape(len(weights), *(1,) * (array.ndim - 2), -1)
+        return (jnp.moveaxis(array, axis, 0) * spread).sum(axis=0)
+    terms = (lax.index_in_dim(array, j, axis, keepdims=False) * weights[j] for j in range(len(weights)))
+    return functools.reduce(jnp.add, terms)
+
+
+def stages(steps: int, most: int) -> list[tuple[int, int]]:
+    """At most `most` equal parts of range(steps). Each is a loop of its own, on arrays of its own size."""
+    count = max(min(most, steps), 1)
+    return list(itertools.pairwise(steps * k // count for k in range(count + 1)))
+
+
+def in_turns(
+    unfinished: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any, steps: int
+) -> Any:
+    """A loop that asks only after every few steps, because on a GPU the question is a trip to the host."""
+    turn = step if steps == 1 else lambda state: lax.fori_loop(0, steps, lambda _, state: step(state), state)
+    return lax.while_loop(unfinished, turn, state)
+
+
 def stored(value: jax.Array) -> jax.Array:
-    """`value`, computed once; an infinity becomes NaN.
+    """`value`, computed once.
 
     On a CPU, XLA recomputes cheap operations for every element of a consumer that broadcasts them,
-    even across an optimization barrier. It does not do that to a division.
+    even across an optimization barrier. It does not do that to a division. This one is by a 1 that XLA
+    cannot see and LLVM can, so it costs nothing.
     """
-    return value / (1 + 0 * value)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), f"int{8 * value.dtype.itemsize}")
+    return value / ((bits | 1) & 1).astype(value.dtype)
 
 
 def copied(value: jax.Array) -> jax.Array:

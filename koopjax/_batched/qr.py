@@ -20,36 +20,45 @@ from .vectors import eigenvectors, least_singular, normalized, product, residual
 _TOLERANCE = 40
 
 
-@functools.partial(jax.jit, static_argnames=("vectors", "balance"))
-def decompose(matrices: jax.Array, vectors: bool, balance: bool = True) -> tuple[jax.Array, jax.Array]:
+@functools.partial(jax.jit, static_argnames=("vectors", "balance", "platform"))
+def decompose(
+    matrices: jax.Array, vectors: bool, balance: bool = True, platform: str | None = None
+) -> tuple[jax.Array, jax.Array]:
     """Values (batch, p) and vectors (batch, p, p), NaN on failure. Vectors not asked for have no rows.
 
     Without `balance` the graph is half the size, and the result is the same unless `needs_balance`.
+    Without a `platform`, the program is that of the one it is lowered for.
     """
     count, p, _ = matrices.shape
     if count == 0:
         empty = lax.complex(matrices, matrices)
         return empty[:, 0], empty[:, : p * vectors]
+    if platform is None:
+        solve = functools.partial(decompose, vectors=vectors, balance=balance)
+        on_cpu, elsewhere = (functools.partial(solve, platform=name) for name in ("cpu", "gpu"))
+        return lax.platform_dependent(matrices, cpu=on_cpu, default=elsewhere)
     # An accelerator wants the whole batch in each of the many small kernels.
-    most = 32 * max(1, min(8, 1024 // p**2)) if jax.default_backend() == "cpu" else count
-    return in_groups(functools.partial(_group, vectors=vectors, balance=balance), matrices, most)
+    most = 32 * max(1, min(8, 1024 // p**2)) if platform == "cpu" else count
+    return in_groups(
+        functools.partial(_group, vectors=vectors, balance=balance, platform=platform), matrices, most
+    )
 
 
 @jax.jit
 def needs_balance(matrices: jax.Array) -> jax.Array:
     a, _ = _finite(matrices)
-    return _skewed(scaling(a)).any()
+    return _skewed(scaling(a, "cpu")).any()
 
 
-def _group(matrices: jax.Array, vectors: bool, balance: bool) -> tuple[jax.Array, jax.Array]:
+def _group(matrices: jax.Array, vectors: bool, balance: bool, platform: str) -> tuple[jax.Array, jax.Array]:
     a, finite = _finite(matrices)
     order, back = block_order(a)
     a = _permuted(_permuted(a, order).swapaxes(0, 1), order).swapaxes(0, 1)
     if balance:
-        values, columns, units, converged = _both_ways(a, vectors)
+        values, columns, units, converged = _both_ways(a, vectors, platform)
     else:
         units = unit(a)
-        found, values, columns = _solve(a / units, vectors)
+        found, values, columns = _solve(a / units, vectors, platform)
         converged = found.converged
     if vectors:
         columns = normalized(_permuted(columns, back), values)
@@ -58,16 +67,16 @@ def _group(matrices: jax.Array, vectors: bool, balance: bool) -> tuple[jax.Array
     return jnp.where(converged, values, NAN).T, jnp.where(converged, columns, NAN).transpose(2, 0, 1)
 
 
-@functools.partial(jax.jit, static_argnames="vectors")
-def _solve(a: jax.Array, vectors: bool) -> tuple[Schur, jax.Array, jax.Array]:
-    found = schur(a, basis=vectors)
+@functools.partial(jax.jit, static_argnames=("vectors", "platform"))
+def _solve(a: jax.Array, vectors: bool, platform: str) -> tuple[Schur, jax.Array, jax.Array]:
+    found = schur(a, vectors, platform)
     values = spectrum(found.form)
     return found, values, eigenvectors(found, values) if vectors else found.basis.astype(values.dtype)
 
 
-def _both_ways(a: jax.Array, vectors: bool) -> tuple[jax.Array, ...]:
+def _both_ways(a: jax.Array, vectors: bool, platform: str) -> tuple[jax.Array, ...]:
     """The values, their vectors, the unit that the values are in, and the status."""
-    d = scaling(a)
+    d = scaling(a, platform)
     b, skewed = a * (d / d[:, None]), _skewed(d)
     # Rounding D to powers of two can push an entry past the largest float.
     b = jnp.where(jnp.isfinite(b), b, 0)
@@ -76,9 +85,9 @@ def _both_ways(a: jax.Array, vectors: bool) -> tuple[jax.Array, ...]:
 
     # A loop rather than two calls, so that the iteration is compiled once.
     def attempt(k: jax.Array, done: tuple) -> tuple:
-        return done[1], _solve(jnp.where(k == 0, b, a), vectors)
+        return done[1], _solve(jnp.where(k == 0, b, a), vectors, platform)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _solve(a, vectors)))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _solve(a, vectors, platform)))
     attempts = lax.fori_loop(jnp.where(skewed.any(), 0, 1), 2, attempt, (blank, blank))
     (balanced, b_values, b_columns), (plain, values, columns) = attempts
 

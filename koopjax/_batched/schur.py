@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from .hessenberg import hessenberg
-from .lanes import nonzero, sums
+from .lanes import in_turns, nonzero, sums
 
 _SWEEPS_PER_ROW = 30
 _ODD_SHIFT_EVERY = 10
@@ -34,13 +34,13 @@ class _State(NamedTuple):
     sweeps: jax.Array
 
 
-def schur(a: jax.Array, basis: bool) -> Schur:
+def schur(a: jax.Array, basis: bool, platform: str) -> Schur:
     """The decomposition of finite matrices (p, p, batch) whose largest entries are about 1."""
     p, _, lanes = a.shape
     rows = jnp.broadcast_to(jnp.eye(p * basis, p, dtype=a.dtype)[..., None], (p * basis, p, lanes))
     if p <= 2:
         return Schur(a, rows, jnp.ones(lanes, bool))
-    stack = hessenberg(jnp.concatenate([a, jnp.zeros_like(a[:1]), rows]))
+    stack = hessenberg(jnp.concatenate([a, jnp.zeros_like(a[:1]), rows]), platform)
     zero = jnp.zeros(lanes, jnp.int32)
     # The first pass has an empty window, and only deflates.
     start = _State(jnp.pad(stack, ((0, 0), (0, 1), (0, 0))), zero, zero, zero, jnp.int32(0))
@@ -48,7 +48,8 @@ def schur(a: jax.Array, basis: bool) -> Schur:
     def unfinished(state: _State) -> jax.Array:
         return (state.sweeps == 0) | (state.high > 0).any() & (state.sweeps < _SWEEPS_PER_ROW * max(p, 10))
 
-    end = lax.while_loop(unfinished, lambda state: _deflate(_sweep(state)), start)
+    sweeps = 1 if platform == "cpu" else max(p // 2, 4)
+    end = in_turns(unfinished, lambda state: _deflate(_sweep(state, platform)), start, sweeps)
     return Schur(end.stack[:p, :p], end.stack[p + 1 :, :p], end.high == 0)
 
 
@@ -115,7 +116,7 @@ def _first_column(state: _State) -> jax.Array:
     return jnp.stack([a * (a / scale) + y * (y / scale) + b * c, (a + d) * c, e * c])
 
 
-def _sweep(state: _State) -> _State:
+def _sweep(state: _State, platform: str) -> _State:
     """Chase a bulge down every window. It leaves rounding errors below the subdiagonal."""
     first = _first_column(state)
     top = np.arange(3)[:, None] == 0
@@ -137,5 +138,7 @@ def _sweep(state: _State) -> _State:
         cols = cols - weights * (cols[:, 0] + cols[:, 1] * u[1] + cols[:, 2] * u[2])[:, None]
         return lax.dynamic_update_slice_in_dim(stack, cols, k, 1, allow_negative_indices=False)
 
+    if platform != "cpu":  # bounds that depend on the data would cost a trip to the host for each row
+        return state._replace(stack=lax.fori_loop(0, state.stack.shape[1] - 2, step, state.stack))
     start = jnp.where(state.high > 0, state.low, state.stack.shape[1]).min()
     return state._replace(stack=lax.fori_loop(start, state.high.max(), step, state.stack))

@@ -2,8 +2,10 @@
 
 - "jax": the QR algorithm in plain JAX. It stays on any device.
 - "lapack": one call of LAPACK for each matrix.
-- "aberth": for a CPU, and float64 matrices that resemble each other. It finds their eigenvalues several
-  times faster than LAPACK, which it calls for a few of them, for eigenvectors and in float32.
+- "aberth": for float64 matrices that resemble each other (`similar`). Here it is the CPU's form, which
+  calls LAPACK for a few of them, for eigenvectors and in float32. The GPU's form is `eigenvalues_near`.
+
+A `platform` of None means the one that the graph is lowered for.
 """
 
 import functools
@@ -13,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import check_choice
-from . import aberth, lapack
+from . import lapack, similar
 from .qr import decompose
 
 SOLVERS = ("jax", "lapack", "aberth")
@@ -34,43 +36,49 @@ class Eigenpairs(NamedTuple):
 def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
     """The solver that is fastest on large batches of order p, once it is compiled."""
     if platform != "cpu":
-        return "jax"
+        return "aberth" if p in _ABERTH_ORDERS and not vectors else "jax"
     if vectors:
         return "jax" if p in _QR_ORDERS_WITH_VECTORS else "lapack"
     return "aberth" if p in _ABERTH_ORDERS else "lapack"
 
 
-def eigenvalues(matrices: jax.Array, solver: str) -> jax.Array:
+def eigenvalues(matrices: jax.Array, solver: str, platform: str | None = None) -> jax.Array:
     """(batch, p, p) to complex (batch, p), in no fixed order. A matrix that failed gives a row of NaN."""
-    return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS))
+    return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS), platform)
 
 
-def eigenpairs(matrices: jax.Array, solver: str) -> Eigenpairs:
+def eigenpairs(matrices: jax.Array, solver: str, platform: str | None = None) -> Eigenpairs:
     """The eigenvalues and unit right eigenvectors of (batch, p, p)."""
-    values, vectors = _eigenpairs(matrices, check_choice("solver", solver, SOLVERS))
+    values, vectors = _eigenpairs(matrices, check_choice("solver", solver, SOLVERS), platform)
     return Eigenpairs(values, vectors, ~jnp.isnan(values[:, 0]))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _eigenvalues(matrices: jax.Array, solver: str) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _eigenvalues(matrices: jax.Array, solver: str, platform: str | None) -> jax.Array:
     if solver == "jax":
-        return decompose(matrices, vectors=False)[0]
+        return decompose(matrices, vectors=False, platform=platform)[0]
     if solver == "aberth" and matrices.dtype == jnp.float64 and min(matrices.shape) > 1:
-        return aberth.eigenvalues(matrices)
+        return similar.on_cpu(matrices)
     return lapack.eigenvalues(matrices)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _eigenpairs(matrices: jax.Array, solver: str) -> tuple[jax.Array, jax.Array]:
-    return decompose(matrices, vectors=True) if solver == "jax" else lapack.eigenpairs(matrices)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _eigenpairs(matrices: jax.Array, solver: str, platform: str | None) -> tuple[jax.Array, jax.Array]:
+    return (
+        decompose(matrices, vectors=True, platform=platform)
+        if solver == "jax"
+        else lapack.eigenpairs(matrices)
+    )
 
 
 # Left to itself, JAX would differentiate the iterations, and that is not the derivative of their limit.
 
 
 @_eigenvalues.defjvp
-def _eigenvalues_jvp(solver: str, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    values, vectors = _eigenpairs(primals[0], solver)
+def _eigenvalues_jvp(
+    solver: str, platform: str | None, primals: tuple, tangents: tuple
+) -> tuple[jax.Array, jax.Array]:
+    values, vectors = _eigenpairs(primals[0], solver, platform)
     change = tangents[0].astype(vectors.dtype)
     return values, jnp.einsum(
         "bij,bjk,bki->bi", jnp.linalg.inv(vectors), change, vectors, precision="highest"
@@ -78,7 +86,7 @@ def _eigenvalues_jvp(solver: str, primals: tuple, tangents: tuple) -> tuple[jax.
 
 
 @_eigenpairs.defjvp
-def _eigenpairs_jvp(solver: str, primals: tuple, tangents: tuple) -> tuple:
+def _eigenpairs_jvp(solver: str, platform: str | None, primals: tuple, tangents: tuple) -> tuple:
     raise NotImplementedError(
         "Eigenvectors have no derivative here. Use eigvals, which has a first derivative."
     )

@@ -93,9 +93,7 @@ def choose_program(
         sampler = "direct" if obstacle else "compressed"
     if eigensolver == "auto":
         brief = platform == "cpu" and samples * shape.order**2 < _WORTH_COMPILING
-        eigensolver = (
-            "lapack" if brief else faster_solver(shape.order, platform, eigenvectors or dtype == "float32")
-        )
+        eigensolver = "lapack" if brief else faster_solver(shape.order, platform, eigenvectors)
     dtype = dtype if model.closed_form else "float64"
     return Program(
         model,

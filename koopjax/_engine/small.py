@@ -1,7 +1,7 @@
 """Products and solves on many small matrices.
 
 A matrix is either 2-D, under `vmap`, or 3-D with the batch last. In the second form the arithmetic is
-written out, so that a CPU runs one realization in each vector lane.
+written out, so that a CPU runs one realization in each vector lane, and a GPU fuses it into few kernels.
 """
 
 import functools
@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._batched import copied, stored
+from .._batched import SHORT, copied, stored
 
 _MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
 
 
 def in_lanes(platform: str, order: int) -> bool:
     """Whether matrices of this order are laid out with the batch last."""
-    return platform == "cpu" and order <= _MOST_IN_LANES
+    return order <= (_MOST_IN_LANES if platform == "cpu" else SHORT)
 
 
 class Equations(NamedTuple):
@@ -38,6 +38,13 @@ def product(a: Array, b: Array, plus: Array | None = None) -> Array:
         return a @ b if plus is None else copied(a @ b) + plus
     terms = [lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b))]
     return stored(functools.reduce(jnp.add, terms if plus is None else [*terms, copied(plus)]))
+
+
+def times(a: Array, b: Array, platform: str) -> Array:
+    """a @ b, batch first. A GPU's library would hold short products apart from their neighbours."""
+    if platform == "cpu" or a.shape[-1] > SHORT:
+        return a @ b
+    return functools.reduce(jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))
 
 
 def _solve_one(equations: Equations) -> Array:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._batched import eigenpairs, eigenvalues
+from .._batched import eigenpairs, eigenvalues, eigenvalues_near
 from .._model.basis import Frame
 from .._theory.spectral import EigenvalueLaw, Reference, frequency_and_damping
+from .small import times
 
 STATISTICS = ("real", "imaginary", "product", "frequency", "damping", "ordered", "ambiguous")
 """The rows of `Matched.statistics`. All but the last are deviations from the values of K̄."""
@@ -65,27 +66,6 @@ def _descending(values: Array) -> Array:
     return jnp.where(ahead.sum(axis=0, dtype=jnp.int32) == index, values, 0).sum(axis=1)
 
 
-def _refine(matched: Array, vectors: Array, deviations: Array, frame: Frame, reference: Reference) -> Array:
-    """Recover shifts that are below float32's resolution.
-
-    In the eigenbasis of K̄, the change E and an eigenvector a obey (λ − λ̄ⱼ)aⱼ = (Ea)ⱼ, and the entries of E
-    keep their own precision, however small. So iterating on that sharpens λ, wherever it converges.
-    """
-    left, targets = reference.left.astype(vectors.dtype), reference.values
-    change = left @ deviations @ (frame.turn @ reference.right.T).astype(vectors.dtype)
-    own, parts = jnp.eye(len(targets), dtype=bool), left @ vectors.mT
-    mostly_own = jnp.abs(parts).sum(axis=1) < 2 * jnp.abs(jnp.diagonal(parts, axis1=1, axis2=2))
-    parts /= jnp.diagonal(parts, axis1=1, axis2=2)[:, None]
-    gaps, shifts = (targets - targets[:, None]).astype(vectors.dtype), []
-    for _ in range(4):
-        pushed = change @ parts
-        shifts.append(jnp.diagonal(pushed, axis1=1, axis2=2))
-        parts = jnp.where(own, 1, pushed / (gaps + shifts[-1][:, None]))
-    refined = targets + shifts[-1]
-    sharper = mostly_own & (jnp.abs(shifts[-1] - shifts[-2]) < jnp.finfo(vectors.dtype).eps / 8)
-    return jnp.where(sharper, jnp.where(matched.imag == 0, refined.real, refined), matched)
-
-
 def _aligned(vectors: Array, frame: Frame, units: Array, platform: str) -> Array:
     inverse = lax.map(jnp.linalg.inv, vectors) if platform == "cpu" else jnp.linalg.inv(vectors)
     both = jnp.stack([vectors @ frame.left.T, inverse.mT @ frame.back], axis=1)
@@ -96,24 +76,27 @@ def _aligned(vectors: Array, frame: Frame, units: Array, platform: str) -> Array
 
 
 def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, platform: str) -> Matched:
-    """The spectrum of a batch of deviations D. A matrix that did not converge gives NaN."""
-    reference, law, single = targets.reference, targets.law, deviations.dtype == jnp.float32
-    matrices = frame.core.astype(deviations.dtype) + deviations @ frame.turn.astype(deviations.dtype)
-    with_vectors = single or targets.units is not None
-    if with_vectors:
-        values, vectors, _ = eigenpairs(matrices, solver)
+    """The spectrum of a batch of deviations D. A matrix that did not converge gives NaN.
+
+    It is found in float64 whatever D is in, since a shift may be far below float32's resolution of λ.
+    """
+    reference, law = targets.reference, targets.law
+    changes = times(deviations.astype(jnp.float64), frame.turn, platform)
+    matrices, variances = frame.core + changes, jnp.trace(law.covariance, axis1=1, axis2=2)
+    if targets.units is not None:
+        values, vectors, _ = eigenpairs(matrices, solver, platform)
+    elif solver == "aberth" and platform != "cpu":
+        # First order overstates the spread of crowded eigenvalues, which the size of a change bounds.
+        bound = jnp.sum(changes[0] ** 2) / len(variances)
+        values = eigenvalues_near(matrices, reference.values, jnp.sqrt(jnp.fmin(variances, bound)))
     else:
-        values = eigenvalues(matrices, solver)
-    values = values.T.astype(jnp.complex128)
-    chosen = match(values, reference.values, jnp.trace(law.covariance, axis1=1, axis2=2))
-    matched = jnp.take_along_axis(values, chosen, axis=0, mode="promise_in_bounds")
+        values = eigenvalues(matrices, solver, platform)
+    chosen = match(values.T, reference.values, variances)
+    matched = jnp.take_along_axis(values.T, chosen, axis=0, mode="promise_in_bounds")
     aligned = None
-    if with_vectors:
+    if targets.units is not None:
         vectors = jnp.take_along_axis(vectors.mT, chosen.T[:, :, None], axis=1)
-        if single:
-            matched = _refine(matched.T, vectors, deviations, frame, reference).T
-        if targets.units is not None:
-            aligned = _aligned(vectors.astype(jnp.complex128), frame, targets.units, platform)
+        aligned = _aligned(vectors, frame, targets.units, platform)
 
     shift = matched - reference.values[:, None]
     frequency, damping = frequency_and_damping(matched.real, matched.imag)

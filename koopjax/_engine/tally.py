@@ -7,6 +7,7 @@ from jax import Array
 from .._model.basis import Frame
 from . import spectrum
 from .moments import Moments, merge, summarize
+from .small import times
 
 
 class Tally(NamedTuple):
@@ -40,9 +41,9 @@ def count(
 
     Rows of D beyond a square come first and belong to inputs, which have no part in the eigenvalues.
     """
-    deviations = frame.left.astype(whitened.dtype) @ whitened
+    deviations = times(frame.left.astype(whitened.dtype), whitened, platform)
     if mixed:
-        deviations = deviations @ frame.right.astype(whitened.dtype)
+        deviations = times(deviations, frame.right.astype(whitened.dtype), platform)
     operator = summarize(deviations, wanted)
     if targets is None or solver is None:
         return Tally(operator, None, None), Draws(deviations, None)

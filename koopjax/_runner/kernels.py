@@ -51,18 +51,27 @@ def _placement(devices: tuple[Any, ...]) -> Any:
     return NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
 
+def packed_chunk(
+    program: Program, chunk: int, plan: Plan, numbers: Array, shapes: list[Hashable] | None = None
+) -> tuple[Array, Draws]:
+    """What one device runs, given the seed, start and stop. The shapes of the tally are added to `shapes`."""
+    seed, start, stop = numbers
+    tally, draws = run_chunk(program, plan, seed, start + jnp.arange(chunk), stop)
+    if shapes is not None:
+        shapes.append(_signature(tally))
+    # One array takes one copy from the device, and one exchange between hosts.
+    return jnp.concatenate([part.ravel() for part in jax.tree.leaves(tally)])[None], draws
+
+
 @lru_cache(maxsize=64)
 def _chunk(program: Program, chunk: int, signature: Hashable, devices: tuple[Any, ...]) -> tuple[Future, Any]:
     """The chunk as it compiles, and the shapes of the tally that it packs into one row for each device."""
-    shapes = []
+    shapes: list[Hashable] = []
 
     def on_device(plan: Plan, numbers: Array) -> tuple[Array, Draws]:
-        seed, start, stop = numbers
-        start += chunk * lax.axis_index(_AXIS).astype(jnp.int64) if len(devices) > 1 else 0
-        tally, draws = run_chunk(program, plan, seed, start + jnp.arange(chunk), stop)
-        shapes.append(_signature(tally))
-        # One array takes one copy from the device, and one exchange between hosts.
-        return jnp.concatenate([part.ravel() for part in jax.tree.leaves(tally)])[None], draws
+        if len(devices) > 1:
+            numbers = numbers.at[1].add(chunk * lax.axis_index(_AXIS).astype(jnp.int64))
+        return packed_chunk(program, chunk, plan, numbers, shapes)
 
     everywhere, kernel = _placement(devices), jax.jit(on_device)
     if len(devices) > 1:

@@ -91,7 +91,8 @@ def _on_host(batch: np.ndarray, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
     padded[:count] = np.ldexp(batch, boost[..., None])
     # The caller may be tracing, and a constant should still give a constant.
     with jax.enable_x64(), jax.ensure_compile_time_eval():
-        found = decompose(padded, vectors=vectors, balance=bool(needs_balance(padded)))
+        placed = jnp.asarray(padded)
+        found = decompose(placed, vectors, bool(needs_balance(placed)), placed.devices().pop().platform)
         values, columns = (np.array(array)[:count] for array in found)
     values.real, values.imag = np.ldexp(values.real, -boost), np.ldexp(values.imag, -boost)
     return values, columns

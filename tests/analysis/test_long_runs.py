@@ -130,14 +130,13 @@ def test_float32_matches_float64_on_isone(isone):
     assert_float32_matches(isone, [None], 2000, eigensolver="lapack")
 
 
-def test_float32_warns_where_it_cannot_resolve_the_spread():
+def test_float32_resolves_eigenvalues_that_crowd_below_its_own_resolution(isone):
     # Two eigenvalues 1e-9 apart, which noise moves by less than float32 can show.
     values = np.exp(np.outer(np.arange(301), [-0.01, -0.01 - 1e-9, -0.05]))
-    result = koopjax.validate([values, values * [1, -1, 2]], 1e-9, samples=200, dtype="float32")
-    assert any("float32 rounding" in warning for warning in result.warnings)
+    assert_float32_matches([values, values * [1, -1, 2]], [1e-9], 200)
+    assert_float32_matches(isone.values[:161, [3, 10, 20]], [1e-2], 200, dictionary="quadratic")
 
 
-def test_float32_warns_when_only_a_few_realizations_are_blurred(isone):
-    values = isone.values[:161, [3, 10, 20]]
-    result = koopjax.validate(values, 1e-2, dictionary="quadratic", samples=200, dtype="float32")
+def test_float32_warns_where_it_cannot_resolve_the_spread():
+    result = koopjax.validate(VALUES, 1e-45, samples=200, dtype="float32", noise="independent")
     assert any("float32 rounding" in warning for warning in result.warnings)

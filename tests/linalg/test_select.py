@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from koopjax import InputError
-from koopjax._batched import SOLVERS, aberth, eigenpairs, eigenvalues, faster_solver, lapack
+from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver, lapack, similar
 from koopjax.linalg import eig, eigvals
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -25,7 +25,7 @@ def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
         return by_lapack(matrices)
 
     monkeypatch.setattr(lapack, "eigenvalues", counted)
-    compiled = jax.jit(lambda a: aberth.eigenvalues(a))
+    compiled = jax.jit(lambda a: similar.on_cpu(a))
 
     def solve(a):
         calls.clear()
@@ -92,8 +92,9 @@ def test_lowers_for_cuda_with_no_library_call_and_full_precision(solve):
 
 def test_choice_of_solver():
     for vectors in (False, True):
-        assert {faster_solver(p, "gpu", vectors) for p in (1, 8, 512)} == {"jax"}
+        assert {faster_solver(p, "gpu", vectors) for p in (1, 512)} == {"jax"}
         assert faster_solver(512, "cpu", vectors) == "lapack"
-    assert faster_solver(8, "cpu") == "aberth"
+    assert faster_solver(8, "cpu") == faster_solver(8, "gpu") == "aberth"
+    assert faster_solver(8, "gpu", vectors=True) == "jax"
     with pytest.raises(InputError, match="lapack"):
         eigenvalues(jnp.ones((1, 2, 2)), "lapak")
