@@ -74,3 +74,16 @@ def test_pairs_are_chained_where_they_share_a_sample():
 def test_bad_data(data, cause):
     with pytest.raises(InputError, match=cause):
         as_record(data)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shuffled_pairs_share_the_same_samples(seed):
+    rng = np.random.default_rng(seed)
+    runs = [rng.normal(size=(length, 2)) for length in (40, 2, 17)]
+    x, y = np.concatenate([run[:-1] for run in runs]), np.concatenate([run[1:] for run in runs])
+    order = rng.permutation(len(x))
+    record = Record.from_pairs(x[order], y[order])
+    for found, run in zip(sorted(record.segments, key=len), sorted(runs, key=len), strict=True):
+        np.testing.assert_array_equal(found, run)
+    assert not record.warnings
+    assert "repeat" in Record.from_pairs(np.tile(x, (2, 1)), np.tile(y, (2, 1))).warnings[0]

@@ -1,0 +1,54 @@
+"""Separate runs in one file."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import koopjax
+
+VALUES = np.random.default_rng(0).normal(size=(4, 50, 2))
+RUN, STEP = np.divmod(np.arange(200), 50)
+
+
+def frame(**columns):
+    return pd.DataFrame(columns | {"a": VALUES[..., 0].ravel(), "b": VALUES[..., 1].ravel()})
+
+
+@pytest.mark.parametrize("time", [{}, {"t": STEP / 30}, {"t": np.arange(200) / 30}, {"step": STEP}])
+@pytest.mark.parametrize(
+    "label",
+    [
+        {"episode": RUN},
+        {"Run ID": 7 - RUN},
+        {"trial_no": np.where(STEP == 0, RUN, np.nan)},
+        {"Trajectory": np.array(list("wxyz"))[RUN]},
+        {"run": RUN // 2, "trial": RUN % 2},
+    ],
+)
+def test_runs_are_known_by_name(time, label, read_text):
+    record = read_text(frame(**label, **time).to_csv(index=False))
+    np.testing.assert_array_equal(record.segments, VALUES)
+    assert "tells 4 runs apart" in " ".join(record.notes)
+
+
+@pytest.mark.parametrize("time", [{}, {"t": STEP / 30}])
+def test_runs_that_take_turns(time):
+    mixed = frame(batch=RUN + 0.5, **time).iloc[np.argsort(STEP, kind="stable")].reset_index(drop=True)
+    np.testing.assert_array_equal(koopjax.read(mixed, runs="batch").segments, VALUES)
+
+
+def test_a_signal_or_a_switch_named_run():
+    assert "run" in koopjax.read(frame(run=np.sin(np.arange(200)))).channels
+    assert koopjax.read(frame(run=RUN % 2), inputs="run").starts == (0,)
+    assert koopjax.read(frame(run=RUN), runs="none").channels == ("run", "a", "b")
+
+
+def test_labels_beside_a_matrix(tmp_path):
+    np.savez(tmp_path / "a.npz", x=VALUES.reshape(200, 2), episode=RUN)
+    np.testing.assert_array_equal(koopjax.read(tmp_path / "a.npz").segments, VALUES)
+
+
+@pytest.mark.parametrize(("runs", "cause"), [("a", "own value"), ("batsh", "Did you mean 'batch'")])
+def test_bad_runs(runs, cause):
+    with pytest.raises(koopjax.InputError, match=cause):
+        koopjax.read(frame(batch=RUN), runs=runs)
