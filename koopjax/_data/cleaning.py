@@ -8,7 +8,7 @@ from . import kinds
 from .channels.bulk import from_block
 from .channels.choice import from_columns
 from .layout.clocks import on_one_clock
-from .layout.pivot import pivoted
+from .layout.pivot import pivoted, pivoted_in_order
 from .layout.runs import find_runs
 from .options import Request
 from .record import Record
@@ -32,7 +32,8 @@ def clean(table: Table, asked: Request, log: Log) -> Record:
     if stamps and not table.block:
         table, stamps = on_one_clock(table, stamps, asked, log)
     clocks = stamps.columns if stamps else []
-    runs, labels = find_runs([column for column in table.columns if column not in clocks], asked, log)
+    rest = [column for column in table.columns if column not in clocks]
+    runs, labels = find_runs(rest, stamps.seconds if stamps else None, asked, log)
     table = dataclasses.replace(table, columns=[c for c in table.columns if c not in clocks + labels])
     if not table.columns and not table.block:
         remedy = "give --runs none" if labels else "give --time none"
@@ -41,6 +42,7 @@ def clean(table: Table, asked: Request, log: Log) -> Record:
         )
     if stamps is None:
         _check_timeless(table, asked, log)
+        table = table if labels else pivoted_in_order(table, log)
         line = timeline.from_rows(table, runs, asked, log)
     else:
         table, seconds, runs = pivoted(table, stamps, runs, log)

@@ -1,17 +1,20 @@
 """The text of `koopjax inspect`: what was understood from a file."""
 
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .._errors import InputError
 from .._text import columns, printable
 from .noise import from_record
+from .noise.estimates.selection import Selection
+from .noise.rounding import find_rounding, level_warnings
 from .record import Record
 from .table import counted
 
 _SEGMENTS_SHOWN = 8
+_MOST_LISTED, _SAMPLE_LISTED = 300, 20  # channels: all of a large PMU file, and a few of a field
 _STEADY_SHARE = 10  # the quietest of this many stretches stands for a steady window
 
 
@@ -35,6 +38,8 @@ def _overview(record: Record) -> str:
         ["rows", f"{rows:,}, which give {counted(rows - len(record.starts), 'snapshot pair')}"],
         ["segments", f"{len(record.starts):,}"],
     ]
+    if record.shape:
+        lines.insert(2, ["grid", " × ".join(map(str, record.shape))])
     bounds = list(zip(record.starts, [*record.starts[1:], rows], strict=True))
     if len(bounds) > 1:
         for start, end in sorted(sorted(bounds, key=lambda pair: pair[0] - pair[1])[:_SEGMENTS_SHOWN]):
@@ -46,11 +51,19 @@ def _overview(record: Record) -> str:
     return columns(lines)
 
 
-def _quietest(record: Record) -> tuple[float, float] | None:
+def _listed(count: int) -> int:
+    return count if count <= _MOST_LISTED else _SAMPLE_LISTED
+
+
+def _table(rows: Sequence[Sequence[str]], unlisted: int) -> str:
+    return columns(rows) + f"\nand {unlisted:,} more" * bool(unlisted) if rows else ""
+
+
+def _quietest(record: Record, shown: np.ndarray) -> tuple[float, float] | None:
     """The stretch in which the channels vary least, without standing still."""
     size = max(len(record.values) // _STEADY_SHARE, 20)
     starts = range(0, len(record.values) - size + 1, size)
-    spread = np.array([np.ptp(record.values[start : start + size], axis=0) for start in starts])
+    spread = np.array([np.ptp(record.values[start : start + size, shown], axis=0) for start in starts])
     if not spread.any():
         return None
     score = np.median(spread / np.where(spread.any(axis=0), spread.max(axis=0), 1), axis=1)
@@ -59,18 +72,17 @@ def _quietest(record: Record) -> tuple[float, float] | None:
     return float(f"{first:.8g}"), float(f"{last:.8g}")
 
 
-def _noise(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
+def _noise(record: Record, shown: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each estimate under the `--sigma` that selects it, and what there is to say about them."""
-    methods: dict[str, Callable[[], from_record.Estimate]] = {
-        "difference": lambda: from_record.difference(record),
-        "polynomial": lambda: from_record.polynomial(record),
-    }
-    if window := _quietest(record):
-        methods[f"steady:{window[0]:.8g}:{window[1]:.8g}"] = lambda: from_record.steady(record, window)
+    methods = ["difference", "polynomial"]
+    if window := _quietest(record, shown):
+        methods.append(f"steady:{window[0]:.8g}:{window[1]:.8g}")
     found, remarks = {}, []
-    for name, estimate in methods.items():
+    for name in methods:
+        # In a wide record, the default estimate of one channel draws on all the others.
+        chosen = np.arange(len(record.channels) - record.inputs) if name == "difference" else shown
         try:
-            result = estimate()
+            result = from_record.estimate(name, Selection(record, chosen))
         except InputError as error:
             remarks.append(f"{name}: {error}")
         else:
@@ -82,39 +94,49 @@ def _noise(record: Record) -> tuple[dict[str, np.ndarray], list[str]]:
 def _next_step(record: Record, command: str, has_noise: bool) -> str:
     width, pairs = len(record.channels), len(record.values) - len(record.starts)
     sigma = "" if has_noise else " --sigma 0.1%"
+    modes = f"koopjax modes {command}{sigma}\n" if record.dt else ""
     if pairs > width + 3:
-        modes = f"koopjax modes {command}{sigma}\n" if record.dt else ""
         hint = "" if "--window" in command or not record.dt else " (for a ringdown, add --window START:END)"
         return _section(f"Next{hint}", f"{modes}koopjax validate {command}{sigma}")
     if pairs <= 4:
         title = f"Next ({counted(pairs, 'snapshot pair')} are too few to fit; find a longer record)"
         return _section(title, "koopjax inspect LONGER_FILE")
-    names = record.columns or record.channels
-    few = ",".join(str(names.index(name)) for name in record.channels[: max(1, min(pairs // 4, 12))])
-    title = f"Next ({pairs} snapshot pairs are too few for {width} channels, so this takes fewer)"
-    return _section(title, f"koopjax validate {command} --channels {few}{sigma}")
+    title = f"Next ({pairs:,} snapshot pairs are too few for {width:,} channels, so this gives a rank)"
+    return _section(title, f"koopjax validate {command} --rank {max(1, min(pairs // 4, 10))}{sigma}")
 
 
 def describe(record: Record, command: str) -> str:
     """The whole report. `command` is the quoted file and reading flags, for the closing suggestion."""
-    sigmas, remarks = _noise(record)
-    position = {name: str(index) for index, name in enumerate(record.columns or record.channels)}
-    means = record.values.mean(axis=0)
-    kept = [["index", "name", "unit", "mean", *sigmas]] + [
-        [position[name], name, record.units[i], f"{means[i]:.6g}", *(f"{s[i]:.3g}" for s in sigmas.values())]
-        for i, name in enumerate(record.channels)
+    states = len(record.channels) - record.inputs
+    shown, lost = np.arange(_listed(states)), list(record.dropped)[: _listed(len(record.dropped))]
+    (sigmas, remarks), rounding = _noise(record, shown), find_rounding(record, shown)
+    position = {name: index for index, name in enumerate(record.columns or record.channels)}
+
+    def row(i: int) -> list[str]:
+        name = record.channels[i]
+        return [str(position[name]), name, record.units[i], f"{record.values[:, i].mean():.6g}"]
+
+    heading = ["index", "name", "unit", "mean"]
+    kept = [
+        [*row(i), rounding.describe(i), *(f"{s[i]:.3g}" for s in sigmas.values())] for i in shown.tolist()
     ]
-    dropped = [[position.get(name, ""), name, why] for name, why in record.dropped.items()]
+    inputs = [row(states + i) for i in range(_listed(record.inputs))]
+    dropped = [[str(position.get(name, "")), name, record.dropped[name]] for name in lost]
     sections = [
         _section(record.source or "Record", _overview(record)),
         _section(
-            f"Channels kept ({len(record.channels)}), with the noise that each --sigma estimates "
-            "(difference is the default)",
-            columns(kept),
+            f"Channels kept ({states:,}), with the step of their rounding and the noise that each --sigma "
+            "estimates (difference is the default)",
+            _table([[*heading, "step", *sigmas], *kept], states - len(kept)),
         ),
-        _section(f"Channels dropped ({len(dropped)})", columns(dropped) if dropped else ""),
+        _section(
+            f"Inputs ({record.inputs:,})", _table(inputs and [heading, *inputs], record.inputs - len(inputs))
+        ),
+        _section(
+            f"Channels dropped ({len(record.dropped):,})", _table(dropped, len(record.dropped) - len(lost))
+        ),
         _section("Decisions", _sentences(record.notes)),
-        _section("Warnings", _sentences(record.warnings)),
+        _section("Warnings", _sentences([*record.warnings, *level_warnings(record, states)])),
         _section("About the noise estimates", _sentences(remarks)),
         _next_step(record, command, "difference" in sigmas),
     ]

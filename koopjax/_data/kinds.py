@@ -38,13 +38,15 @@ _NOT_SIGNALS = {
 }
 _MAYBE_STATUS = re.compile(
     r"state|(in)?valid(ity)?|err|error|alarm|health|(un)?sync|(un)?lock(ed)?|q[cf]|sts|ok"
+    r"|[dt]q|condition|breaker|brk|cb|qualit[äé]t?|güte|zustand|calidad|estado|état"
 )
 _RUN = re.compile(
     r"(episode|ep|run|trial|experiment|trajectory|traj|rollout|shot|scenario|case|reali[sz]ation|replicate"
-    r"|repetition|rep|segment|test|simulation|sim)s?(id|no|nr|num|number|index|idx|name|label)?"
+    r"|repetition|rep|segment|test|simulation|sim|batch|session|sweep|record(ing)?|seq(uence)?)s?"
+    r"(id|no|nr|num|number|index|idx|name|label)?"
 )
 _POINT = re.compile(
-    r"(point|tag|signal|channel|chan|variable|var|measurement|sensor|device|pmu|bus|station|substation|node"
+    r"(point|tag|signal|channel|chan|ch|variable|var|measurement|sensor|device|pmu|bus|station|substation|node"
     r"|term|terminal|key|metric|field|quantity|parameter|item|series|meter|historian|ppa|source)+"
     r"(id|no|nr|num|number|name|code|type)?|id|idcode|uid|uuid|name"
 )
@@ -55,6 +57,10 @@ _QUANTITY = re.compile(
 )
 # As words these may be no unit at all: "day time", "US time", "min time".
 _AMBIGUOUS_UNITS = frozenset({"day", "hour", "hr", "h", "min", "minute", "second", "us", "s"})
+_NO_UNIT = re.compile(  # "24h", "10min", "day 2", "first hour"
+    r"(?<![a-z0-9])(12|24) ?h(ou)?r?s?\b|(?<=\d)[a-z]+|(day|hour)[ _]?\d|(first|last|next|this)[ _]?[a-z]+",
+    re.IGNORECASE,
+)
 
 
 @lru_cache(maxsize=8192)
@@ -87,7 +93,7 @@ def unit_in(name: str) -> str:
 
 def time_unit_in(label: str) -> float | None:
     """Seconds in the unit that a name gives: "time_ms" and "seconds of day" do, "TimeOfDay" does not."""
-    found = words(re.sub(r"(?i)(?<![a-z0-9])(12|24) ?h(ou)?r?s?\b|(?<=\d)[a-z]+", "", label))
+    found = words(_NO_UNIT.sub("", label))
     for index, word in reversed(list(enumerate(found))):
         if word not in SECONDS or {"of", "since", "per"} & set(found[:index]):
             continue

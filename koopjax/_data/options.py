@@ -183,3 +183,10 @@ def named_by(option: Any, names: Sequence[str]) -> list[int]:
     patterns = [] if option is None or is_none(option) else _patterns(option, set(names))
     words = [p for p in patterns if isinstance(p, str) and not p.lstrip("-").isdigit()]
     return [i for word in words for i in _globbed(word, names)]
+
+
+def spelled_out(names: Sequence[str], *options: Any) -> set[str]:
+    """The names that stand in full in any of these options."""
+    known = set(names)
+    given = (p for option in options if option is not None for p in _patterns(option, known))
+    return {pattern for pattern in given if isinstance(pattern, str) and pattern in known}

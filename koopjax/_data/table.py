@@ -153,3 +153,16 @@ def signals_jump(columns: Iterable[Column], rows: np.ndarray, across: np.ndarray
         if len(marked) and len(rest) and (marked.any() or rest.any()):
             votes.append(np.median(marked) > 4 * np.mean(rest))
     return bool(votes) and bool(np.mean(votes) >= 0.5)
+
+
+def signals_take_turns(columns: Iterable[Column], rows: np.ndarray, time: np.ndarray) -> int:
+    """The rows under each stamp, if each resembles its like under the last stamp and not its neighbour."""
+    rows, votes = rows[:5000], []
+    lag = round(len(rows) / len(np.unique(time[:5000])))
+    for column in columns if 1 < lag < len(rows) / 3 else []:
+        if column.is_numeric and np.isfinite(data := column.data[rows]).all() and not counter_step(data):
+            near, far = np.median(np.abs(np.diff(data))), np.median(np.abs(data[lag:] - data[:-lag]))
+            # A smooth wave whose period is the stamps' step comes back too, but in small steps.
+            is_rough = lag < 4 or np.median(np.abs(np.diff(data, 2))) > 0.5 * near
+            votes += [far < 0.2 * near and is_rough] if near else []
+    return lag if votes and np.mean(votes) >= 0.5 else 0

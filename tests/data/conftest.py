@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import io
 
 import koopjax
 
@@ -27,6 +28,27 @@ def read_text(tmp_path):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return koopjax.read(path, **options)
+
+    return read
+
+
+@pytest.fixture(params=["frame", "csv", "mat", "npz", "parquet", "xlsx"])
+def read_any(request, tmp_path):
+    """Save columns in each format, as one vector each where it holds arrays, and read them."""
+
+    def read(columns, **options):
+        frame, path = pd.DataFrame(columns).reset_index(drop=True), tmp_path / f"a.{request.param}"
+        text = object if request.param == "mat" else str
+        arrays = {name: c.to_numpy(None if c.dtype.kind in "fiub" else text) for name, c in frame.items()}
+        {
+            "frame": lambda: None,
+            "csv": lambda: frame.to_csv(path, index=False),
+            "mat": lambda: io.savemat(path, arrays),
+            "npz": lambda: np.savez(path, **arrays),
+            "parquet": lambda: frame.to_parquet(path),
+            "xlsx": lambda: frame.to_excel(path, index=False),
+        }[request.param]()
+        return koopjax.read(frame if request.param == "frame" else path, **options)
 
     return read
 

@@ -38,6 +38,7 @@ def test_recording(name, rate, rows, channels, segments, recordings):
     assert describe(record, "FILE").splitlines()[-1].startswith("  koopjax ")
 
 
+@pytest.mark.slow
 def test_isone_matlab_file_agrees_with_its_csv(recordings):
     record = koopjax.read(recordings / "isone/case3row.mat", window="60:120")
     plain = koopjax.read(recordings / "isone/voltage.csv", window="60:120")

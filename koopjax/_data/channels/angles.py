@@ -41,7 +41,7 @@ def _fits_a_turn(data: np.ndarray, turn: float) -> bool:
 
 def _wrapping_unit(column: Column, within: np.ndarray) -> str:
     """The unit whose full turn the values jump by. Without a name to go on, every jump must be a wrap."""
-    span, is_stated = np.ptp(column.data), bool(kinds.angle_unit(column.unit))
+    span, is_stated = np.ptp(column.data), bool(kinds.angle_unit(column.unit)) or _has_other_unit(column)
     for unit, turn in _TURN.items():
         if span > 0.75 * turn and _fits_a_turn(column.data, turn):
             steps = np.abs(np.diff(column.data))[within] / turn
@@ -54,6 +54,8 @@ def _wrapping_unit(column: Column, within: np.ndarray) -> str:
             # A fault moves an angle in one step, and then the usual step is the measure.
             usual = np.quantile(steps[~wraps], 0.98)
             is_smooth |= usual < 0.05 and np.median(1 - steps[wraps]) <= 2 * usual
+            if _has_other_unit(column):  # against a unit, only a full turn in small steps speaks
+                is_smooth &= usual < 0.05 and span > 0.97 * turn
             if is_smooth or (kinds.names_angle(column.label) and span > 0.9 * turn and not is_stated):
                 return unit
     return ""
@@ -64,11 +66,11 @@ def unwrap(columns: list[Column], opens: np.ndarray, log: Log) -> None:
     changed: dict[str, list[str]] = {}
     for column in columns:
         stated = kinds.angle_unit(column.unit)
-        unit = "" if _has_other_unit(column) else _wrapping_unit(column, ~opens[1:]) or stated
-        if stated and unit != stated:
+        unit = _wrapping_unit(column, ~opens[1:]) or stated
+        if unit != stated and (stated or _has_other_unit(column)):
             log.warnings.append(
                 f"{column.name!r} is labelled {column.unit!r}, but wraps as an angle in {unit} does, and was "
-                "taken so. If the label is right, unwrap or rescale the column first."
+                "taken so. If the label is right, rescale the column first."
             )
         if unit and _fits_a_turn(column.data, _TURN[unit]):
             column.unit = column.unit if unit == stated else unit

@@ -22,12 +22,14 @@ def not_a_signal(column: Column) -> str:
     if not len(values):
         return "no values"
     low, high, whole = values.min(), values.max(), is_whole(values)
-    if whole and (kind := kinds.names_bookkeeping(column.label) or is_status(column) * kinds.STATUS):
+    if whole and (kind := kinds.names_bookkeeping(column.label)):
         return kind
     if low == high:
         return f"constant ({low:.10g})" if len(values) > 1 else "mostly missing"
     if whole and (low, high) == (0, 1):
         return "true/false (only 0 and 1)"
+    if whole and is_status(column):
+        return kinds.STATUS
     if whole and counter_step(values):
         return "a counter"
     if kinds.names_time_plainly(column.name, column.unit):

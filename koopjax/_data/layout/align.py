@@ -28,6 +28,15 @@ def _in_order(series: Series) -> Series:
     return Series(series.seconds[rows], [dataclasses.replace(c, data=c.data[rows]) for c in series.columns])
 
 
+def _filled_rows(series: Series) -> int:
+    """A shorter series is padded with empty cells, which are no loss."""
+    is_empty = np.isnan(series.seconds)
+    for column in series.columns:
+        if column.is_numeric:
+            is_empty &= np.isnan(column.data)
+    return int((~is_empty).sum())
+
+
 def _step(seconds: np.ndarray) -> float:
     """The mean step outside gaps, which rounding of the stamps does not bias."""
     steps = np.diff(seconds)
@@ -68,7 +77,7 @@ def _spread_out(column: Column, rows: np.ndarray, length: int) -> Column:
 
 def side_by_side(every: list[Series], log: Log) -> Series:
     """One row for each instant, with NaN where a series has no sample."""
-    given = sum(len(series.seconds) for series in every)
+    given = sum(map(_filled_rows, every))
     every = [_in_order(series) for series in every]
     if lost := given - sum(len(series.seconds) for series in every):
         log.warnings.append(f"Left out {lost:,} of the rows, which repeat another or have no readable time.")

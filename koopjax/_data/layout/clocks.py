@@ -20,6 +20,7 @@ def _is_alike(column: Column, clock: Column) -> bool:
     """Whether a column is to its device what `clock` is to another: "Time.1" beside "Time"."""
     own, other = kinds.words(column.name), kinds.words(clock.name)
     is_named = own == other or (len(own) == len(other) > 1 and kinds.mentions_time(column.name))
+    is_named &= (column.name[:1] == "T") == (clock.name[:1] == "T") or own != ("t",)
     if not (is_named and kinds.mentions_time(clock.name) and column.unit == clock.unit):
         return False
     if clock.is_numeric:

@@ -5,15 +5,14 @@ import dataclasses
 import numpy as np
 
 from ..._errors import InputError
-from ..._text import listing
-from .. import kinds
+from ..._text import listing, one_line
 from ..arrays import check_width
 from ..channels.statuses import switch_warnings
 from ..formats.containers import Variables
 from ..formats.text.headers import Heading
 from ..options import Request, choose_channels, named_by
 from ..table import WIDE, Block, Column, Log, Table, notable
-from ..timing import candidates
+from .companions import as_column, clock_for, find_clocks, sample_labels, text_vectors
 from .labels import headings_of, leaf, plain_names, stated_steps
 from .orientation import time_first
 
@@ -22,39 +21,6 @@ _OBVIOUS = 10  # times the size of the next array
 
 class SeveralArrays(InputError):
     """The file holds several arrays, and none is the obvious one."""
-
-
-def _owner(name: str) -> str:
-    return name.rpartition(".")[0]
-
-
-def _column(heading: Heading, data: np.ndarray) -> Column:
-    return Column(heading.name, data if data.dtype.kind in "bMm" else data.astype(np.float64), *heading[1:])
-
-
-def _clocks(vectors: Variables, asked: Request) -> Variables:
-    """The time vectors. A name such as "T" or "t2" counts only where the values bear it out."""
-    names = list(vectors)
-    if given := named_by(asked.time, names):
-        return _clocks(vectors, asked._replace(time=None)) | {names[i]: vectors[names[i]] for i in given}
-    found: Variables = {}
-    rivals: dict[tuple[str, int], dict[Column, str]] = {}
-    for name, array in vectors.items():
-        if array.dtype.kind in "Mm" or (array.dtype.kind in "fiu" and kinds.names_time_plainly(leaf(name))):
-            found[name] = array
-        if array.dtype.kind not in "fiu" or not (
-            kinds.mentions_time(leaf(name)) or kinds.names_time(leaf(name))
-        ):
-            continue
-        column = _column(Heading(leaf(name)), array)
-        if kinds.names_time(column.name):
-            rivals.setdefault((_owner(name), len(array)), {})[column] = name
-        elif "T" not in column.name.replace("Time", "") and candidates.rises_evenly(column):
-            found[name] = array
-    for columns in rivals.values():
-        if best := candidates.by_name(list(columns)):
-            found[columns[best]] = vectors[columns[best]]
-    return found
 
 
 def _ask(series: Variables, clocks: Variables) -> InputError:
@@ -89,26 +55,9 @@ def _obvious(series: Variables, clocks: Variables) -> list[str]:
     raise _ask(series, clocks)
 
 
-def _clock_for(name: str, array: np.ndarray, clocks: Variables, asked: Request) -> str | None:
-    """The time vector of matching length: the one asked for, or that of the same struct or suffix."""
-    fitting = [key for key, clock in clocks.items() if len(clock) in array.shape]
-    if given := named_by(asked.time, fitting):
-        return fitting[given[0]]
-
-    def rank(key: str) -> tuple[int, bool, bool, int]:
-        shared = len(_owner(key)) if name.startswith(f"{_owner(key)}.") else -bool(_owner(key))
-        mark = kinds.beside_time(leaf(key))
-        is_own = bool(mark) and (
-            leaf(name).casefold().endswith(mark) or leaf(name).casefold().startswith(mark)
-        )
-        return -shared, not is_own, bool(mark), len(leaf(key))
-
-    return min(fitting, key=rank, default=None)
-
-
 def _columns(name: str, matrix: np.ndarray, found: list[Heading], log: Log) -> list[Column]:
     if matrix.dtype.kind != "c":
-        return [_column(heading, data) for heading, data in zip(found, matrix.T, strict=True)]
+        return [as_column(heading, data) for heading, data in zip(found, matrix.T, strict=True)]
     log.notes.append(f"The complex {name!r} was split into magnitudes and angles.")
     return [
         column
@@ -130,7 +79,7 @@ def _as_block(parts: Variables) -> Table:
             raise InputError(f"{name!r} holds values of type {matrix.dtype}. A table this wide must be real.")
         own = plain_names(name, matrix.shape[1])
         for place in notable(len(own)) if parts[name].ndim < 3 else ():
-            apart[len(names) + place] = _column(Heading(own[place]), matrix[:, place])
+            apart[len(names) + place] = as_column(Heading(own[place]), matrix[:, place])
         names += own
     values = np.hstack(matrices) if len(matrices) > 1 else matrices[0]
     grid = parts[order[0]].shape[1:]
@@ -167,14 +116,15 @@ def _chosen(series: Variables, clocks: Variables, asked: Request, log: Log) -> l
         chosen = [names[i] for i in choose_channels(asked.variable, names, "--variable")]
     else:
         chosen = _obvious({name: a for name, a in series.items() if name not in beside} or series, clocks)
-        if len(series) > len({*chosen, *beside}):
-            log.notes.append(f"Read {listing(chosen)}; --variable chooses among {listing(names)}.")
     fitting = [
         name for name in names if series[name].ndim == 1 and len(series[name]) in series[chosen[0]].shape
     ]
-    beside += [name for name in fitting if asked.runs is None and kinds.names_run(leaf(name))]
+    beside += sample_labels({name: series[name] for name in fitting}, clocks, asked)
     idle = [name for name in fitting if name not in chosen + beside and np.isin(series[name], (0, 1)).all()]
-    if asked.variable is None:
+    if asked.variable is None and (rest := [name for name in names if name not in chosen + beside]):
+        log.notes.append(f"Read {listing(chosen)}; --variable chooses among {listing(names)}.")
+        length = max(series[chosen[0]].shape)
+        log.dropped |= {one_line(n): "another array (--variable)" for n in rest if length in series[n].shape}
         log.warnings += switch_warnings([name for name in idle if len(np.unique(series[name])) > 1])
     return list(dict.fromkeys(chosen + beside))
 
@@ -183,7 +133,8 @@ def assemble(variables: Variables, asked: Request, log: Log) -> Table:
     arrays = {
         name: np.squeeze(a) for name, a in variables.items() if a.size > 1 and a.dtype.kind in "fiubcMm"
     }
-    clocks = _clocks({name: array for name, array in arrays.items() if array.ndim == 1}, asked)
+    texts = text_vectors(variables)
+    clocks = find_clocks({name: array for name, array in (arrays | texts).items() if array.ndim == 1}, asked)
     series = {name: array for name, array in arrays.items() if name not in clocks}
     if not series:
         raise InputError(
@@ -193,7 +144,7 @@ def assemble(variables: Variables, asked: Request, log: Log) -> Table:
     chosen = _chosen(series, clocks, asked, log)
     devices: dict[str | None, Variables] = {}
     for name in chosen:
-        clock = _clock_for(name, series[name], clocks, asked)
+        clock = clock_for(name, series[name], clocks, asked)
         if devices and not (clock and None not in devices and asked.time is None):
             clock = next(iter(devices))
         twin = next(
@@ -202,9 +153,15 @@ def assemble(variables: Variables, asked: Request, log: Log) -> Table:
         devices.setdefault(twin, {})[name] = variables[name]
     labels = variables if sum(series[name].ndim > 1 for name in chosen) == 1 else {}
     first, *peers = (
-        _table(own, _column(Heading(clock), clocks[clock]) if clock else None, labels, asked, log)
+        _table(own, as_column(Heading(clock), clocks[clock]) if clock else None, labels, asked, log)
         for clock, own in devices.items()
     )
+    words = {
+        name: cells for name, cells in texts.items() if name not in clocks and len(cells) == first.length
+    }
+    if labels and first.length in (len(first.columns), len(first.columns) + 1):
+        words = {}  # they may be the columns' units
+    first.columns += [Column(name, cells) for name, cells in words.items()]
     if peers and any(table.block for table in (first, *peers)):
         raise InputError(
             "The arrays have different times, and are too wide to align. Choose one with --variable."

@@ -3,13 +3,11 @@
 import numpy as np
 
 from ..._errors import InputError, check_whole
-from ..options import Window, parse_window
+from ..options import parse_window
 from ..record import Record
 from .estimates import differences, residuals, wide
 from .estimates.selection import Estimate, Selection
 from .rounding import rounding_floor
-
-__all__ = ["Estimate", "difference", "estimate", "polynomial", "steady"]
 
 
 def _unbounded(text: str, selection: Selection) -> Estimate:
@@ -43,17 +41,5 @@ def estimate(text: str, selection: Selection) -> Estimate:
     return Estimate(sigma, tuple(notes), tuple(warnings))
 
 
-def _of_all(record: Record, text: str) -> Estimate:
-    return estimate(text, Selection(record, np.arange(len(record.channels))))
-
-
 def difference(record: Record) -> Estimate:
-    return _of_all(record, "difference")
-
-
-def polynomial(record: Record) -> Estimate:
-    return _of_all(record, "polynomial")
-
-
-def steady(record: Record, window: Window) -> Estimate:
-    return _of_all(record, f"steady:{window[0]}:{window[1]}")
+    return estimate("difference", Selection(record, np.arange(len(record.channels))))

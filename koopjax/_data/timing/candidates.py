@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import kinds
+from ..options import Request, spelled_out
 from ..table import Column, finite, is_whole
 from .grid import fit_grid
 from .links import typical_step
@@ -39,13 +40,20 @@ def rises_evenly(column: Column) -> bool:
     return direction(column.known) > 0 and _fills_a_grid(column.known)
 
 
+def _starts_over(values: np.ndarray) -> bool:
+    """Whether the values keep rising by one step from their least, as the time of short runs does."""
+    steps = np.diff(values)
+    up = steps[steps > 0]
+    return bool(len(up) and np.ptp(up) < 0.1 * up.min() and (values[1:][steps <= 0] == values.min()).all())
+
+
 def _weight(column: Column) -> int:
     """How well a column that is named for time fits the part, or 0 if its values rule it out."""
     values, is_plain = column.known, kinds.names_time_plainly(column.name, column.unit)
     is_soc = not is_plain and kinds.words(column.name) == ("soc",)
     if is_soc and not (is_epoch(values) or _ticks(values)):
         return 0
-    way, is_even = direction(values), _fills_a_grid(values)
+    way, is_even = direction(values) or _starts_over(values), _fills_a_grid(values)
     # "T" is as often a temperature or a torque, so it has to start from 0 or keep to a grid.
     is_likely = is_plain or is_soc or column.name.islower() or is_epoch(values)
     if way and is_even:
@@ -75,16 +83,17 @@ def _best(named: list[Column]) -> tuple[Column | None, int]:
         return named[0], _RISES + _PLAIN_NAME  # nothing can outweigh it, so no grid is fitted twice
     weights = {column: weight for column in named if (weight := _weight(column))}
 
-    def rank(column: Column) -> tuple[bool, int, int, bool]:
+    def rank(column: Column) -> tuple[bool, int, int, bool, bool]:
         # Of a date and a time, or whole and exact seconds, the finer one.
-        is_sure = weights[column] >= _RISES + _PLAIN_NAME or column.name.islower() or is_epoch(column.known)
-        fineness = round(10 * moves(column.data) / len(column.data)) * bool(direction(column.known))
         is_plain = kinds.names_time_plainly(column.name, column.unit)
+        is_sure = is_plain or column.name.islower() or is_epoch(column.known)
+        fineness = round(10 * moves(column.data) / len(column.data)) * bool(direction(column.known))
         return (
             is_sure and weights[column] >= _RISES + _LETTER + 1,
             fineness * is_sure,
             weights[column],
             is_plain,
+            column.name == "t",
         )
 
     best = max(weights, key=rank, default=None)
@@ -112,6 +121,12 @@ def _by_values(columns: list[Column]) -> Column | None:
             else None
         )
     return None
+
+
+def asked_as_signals(names: list[str], asked: Request) -> set[str]:
+    """The names that an option calls signals, which settles "T" or a ramp. "Time" stays the time."""
+    given = spelled_out(names, asked.channels, asked.inputs, asked.variable)
+    return {n for n in given if n == "T" or not (kinds.mentions_time(n) or kinds.names_time_plainly(n))}
 
 
 def choose(columns: list[Column]) -> Column | None:

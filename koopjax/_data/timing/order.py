@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ..table import Column, Log, counted, counter_step
+from ..table import Column, Log, counted, counter_step, signals_take_turns
 from .links import typical_step
 
 NO_TIME = "give --time none with --dt to take the rows as evenly spaced"
@@ -106,14 +106,7 @@ def without_copies(order: Order, columns: list[Column], log: Log) -> Order:
 
 def refuse_interleaved(order: Order, columns: list[Column]) -> None:
     """Several devices in turn under each stamp look like one fast device with coarse stamps."""
-    rows, time = order.rows[:5000], order.time[:5000]
-    lag = round(len(time) / len(np.unique(time)))
-    votes = []
-    for column in columns if 1 < lag < len(rows) / 3 else []:
-        if column.is_numeric and np.isfinite(data := column.data[rows]).all() and not counter_step(data):
-            near, far = np.median(np.abs(np.diff(data))), np.median(np.abs(data[lag:] - data[:-lag]))
-            votes += [far < 0.2 * near] if near else []
-    if votes and np.mean(votes) >= 0.5:
+    if lag := signals_take_turns(columns, order.rows, order.time):
         raise InputError(
             f"Each time has {lag} rows, which seem to come from different devices or runs. Save one column "
             f"for each device and quantity, or a column that names them (for runs, --runs), or {NO_TIME}."

@@ -14,7 +14,7 @@ from ..table import Column, Log, Table
 from . import candidates, dates
 from .candidates import moves
 from .links import typical_step
-from .subseconds import find_fraction, names_fraction
+from .subseconds import find_fraction, names_fraction, with_frames, with_leading_zeros
 from .units import is_epoch, nearest_unit, seconds_per_unit
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -56,7 +56,10 @@ def _from_dates(columns: list[Column], asked: Request, log: Log) -> Stamps | Non
     dated = [(c, m.days) for c, m in found if m.days is not None and (c is clock or m.seconds is None)]
     date, days = min(dated, key=lambda pair: pair[0] is not clock, default=(None, None))
     if clock and moment and moment.seconds is not None:
-        seconds = moment.seconds if date else dates.past_midnight(moment.seconds, moment.cycle)
+        # A date that never changes may be that of the first row.
+        is_dated = days is not None and np.fmax.reduce(days) > np.fmin.reduce(days)
+        seconds = moment.seconds if is_dated else dates.past_midnight(moment.seconds, moment.cycle)
+        seconds = with_leading_zeros(with_frames(seconds, log), log)
     elif clock := candidates.by_name(columns):
         seconds = clock.data * seconds_per_unit(clock, asked, log)
         if candidates.direction(clock.known) and not (np.diff(seconds) < -dates.DAY / 2).any():
@@ -117,8 +120,10 @@ def _doubt(column: Column, others: list[Column], log: Log) -> None:
         log.warnings.append(
             f"{column.name!r} was taken for time as it rises evenly. If it is a signal, give --time none."
         )
+    is_sure = column.name == "t" or kinds.names_time_plainly(column.name, column.unit)
     for other in others:
-        if other.is_numeric and kinds.names_time_plainly(other.name, other.unit):
+        names = kinds.names_time_plainly if is_sure else kinds.names_time
+        if other.is_numeric and names(other.name, other.unit):
             both = np.flatnonzero(np.isfinite(column.data) & np.isfinite(other.data))
             if len(both) < 2 or (np.diff(other.data[both]) > 0).mean() < 0.9:
                 continue
@@ -153,7 +158,8 @@ def find_stamps(table: Table, asked: Request, log: Log) -> Stamps | None:
         given = [table.time]
     names = [column.name for column in table.columns]
     taken = {table.columns[i] for option in (asked.runs, asked.reference) for i in named_by(option, names)}
-    columns = given or [column for column in table.columns if column not in taken]
+    signals = candidates.asked_as_signals(names, asked)
+    columns = given or [c for c in table.columns if c not in taken and c.name not in signals]
     stamps = _from_calendar(columns) or _from_dates(columns, asked, log)
     stamps = stamps and _with_fraction(stamps, table.columns, log)
     # A date or a time of day cut to seconds may stand beside a finer elapsed time.
@@ -168,7 +174,7 @@ def find_stamps(table: Table, asked: Request, log: Log) -> Stamps | None:
     column = column or candidates.choose(columns)
     if column is None or not column.is_numeric or len(column.known) < 2:
         return None
-    if not given:
+    if not given or (asked.time is None and column.name == "T"):
         _doubt(column, [c for c in whole if c is not column], log)
     span = np.fmax.reduce(stamps.seconds) - np.fmin.reduce(stamps.seconds) if stamps else None
     return _from_first_row(_from_numbers(column, table, asked, span, log))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
+from .. import kinds
 from ..options import Request, Window, rows_within
 from ..table import Column, Log, Table, counted, counter_step, signals_jump
 from .grid import Grid, fit_grid
@@ -153,9 +154,11 @@ def _stated_step(steps: dict[str, float], log: Log) -> float | None:
 
 
 def _skips(table: Table, rows: np.ndarray, within: np.ndarray, log: Log) -> np.ndarray:
-    """The steps from each row to the next, by a first column that counts them or by the table's index."""
+    """The steps from each row to the next, by a column that counts them or by the table's index."""
     advance = np.ones(len(rows) - 1)
-    counters = [c.data[rows] for c in table.columns[:1] if c.is_numeric and counter_step(c.data[rows]) == 1]
+    named = [column for column in table.columns if kinds.names_bookkeeping(column.name) == kinds.COUNTER]
+    numeric = (column.data[rows] for column in table.columns[:1] + named if column.is_numeric)
+    counters = [numbers for numbers in numeric if counter_step(numbers) == 1]
     if counters:
         numbers, what = counters[0], "where the row numbers skip"
     elif table.index is not None and (np.diff(rows) == 1).all():

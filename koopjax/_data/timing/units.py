@@ -26,6 +26,8 @@ def _epoch_unit(values: np.ndarray) -> float | None:
     middle = float(np.median(values[:1001]))
     if 6.2e17 < middle < 6.5e17:
         return 1e-7  # .NET counts from the year 1
+    if 1.2e17 < middle < 1.5e17:
+        return 1e-7  # and Windows from 1601
     return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 5e8 < middle * unit < 5e9), None)
 
 
@@ -95,11 +97,17 @@ def _weighed(column: Column, dt: float | None, stated_dt: float | None, span: fl
     seen = _by_values(values, step, column.name)
     if dt and (unit := nearest_unit(dt / step, 0.01)):
         return seen if unit == seen.unit and not seen.is_doubtful else _Reading(unit, "(as --dt shows)")
+    if dt:
+        seen = seen._replace(is_doubtful=False)  # the stamps are rescaled to it, whatever their unit
     if span and (unit := nearest_unit(span / np.ptp(values), 0.35)):
         return _Reading(unit, "(as the dates beside it show)")
     header = kinds.SECONDS.get(column.unit.casefold())
     if stated := header or kinds.time_unit_in(column.label):
-        return _against_header(stated, not header, seen, step)
+        found = _against_header(stated, not header, seen, step)
+        is_vague = not header and not {"day", "hour"}.isdisjoint(kinds.words(column.label))
+        return (
+            found._replace(is_doubtful=True) if is_vague and not is_reporting_rate(step * stated) else found
+        )
     if stated_dt and not seen.reason.startswith("of") and (unit := nearest_unit(stated_dt / step, 0.01)):
         # A solver's step of a millisecond may stand beside samples a second apart.
         return _Reading(unit, "(as the rate in the file shows)", unit not in (1.0, seen.unit))

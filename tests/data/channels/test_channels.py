@@ -192,9 +192,9 @@ def test_description(cluttered, read_text):
     assert text.endswith("koopjax validate pmu.csv --window 0:")
 
 
-def test_description_of_a_wide_record_suggests_fewer_channels():
+def test_description_of_a_wide_record_suggests_a_rank():
     record = koopjax.read(pd.DataFrame(np.random.default_rng(0).normal(size=(13, 20))))
-    assert describe(record, "pmu.csv").endswith("koopjax validate pmu.csv --channels 0,1,2")
+    assert describe(record, "pmu.csv").endswith("koopjax validate pmu.csv --rank 3")
 
 
 def test_angle_with_no_telling_name_is_unwrapped_through_a_fault():

@@ -59,7 +59,7 @@ def test_bad_inputs(inputs, cause, table):
         koopjax.read(table.assign(note="fine"), inputs=inputs)
 
 
-@pytest.mark.parametrize("form", ["{}-", "({})", "{} -", "−{}", "{}- MW"])
+@pytest.mark.parametrize("form", ["{}-", "({})", "{} -", "−{}", "–{}", "- {}", "{}- MW"])
 def test_minus_however_written(form, table, read_text):
     record = read_text(table.assign(V=[form.format(value) for value in table["V"]]).to_csv(index=False))
     np.testing.assert_array_equal(record.values[:, 0], -table["V"])
@@ -74,6 +74,7 @@ def test_minus_however_written(form, table, read_text):
         "Bus {} [Ely]",
         "phase {} (rad)",
         "theta{} 500 kV",
+        "Bus {} [KV]",
     ],
 )
 def test_values_show_an_angle_whatever_its_label(name):
@@ -82,7 +83,7 @@ def test_values_show_an_angle_whatever_its_label(name):
     frame.insert(0, "time", np.arange(300) / 30)
     record = koopjax.read(frame)
     np.testing.assert_allclose(record.values, angles)
-    assert bool(record.warnings) == ("rad" in name)
+    assert bool(record.warnings) == ("rad" in name or "KV" in name)
     np.testing.assert_allclose(koopjax.read(frame, reference=0).values[:, 0], angles[:, 1] - angles[:, 0])
 
 

@@ -87,7 +87,8 @@ def test_digital_channel_and_skew(read_relay):
 @pytest.mark.parametrize(("between", "mark"), [("\t", "."), ("\t", ","), (",", ".")])
 @pytest.mark.parametrize("has_time", [False, True])
 def test_labview(between, mark, has_time, read_text):
-    block = "Channels|2||\nY_Unit_Label|Volts|Hz|\nDelta_X|0.033333|0.033333|\n***End_of_Header***|||\nX_Value|V|F|Comment\n"
+    block = "Channels|2||\nY_Unit_Label|Volts|Hz|\nDelta_X|0.033333|0.033333|\n"
+    block += "***End_of_Header***|||\nX_Value|V|F|Comment\n"
     rows = [
         f"{f'{k / 30:.6f}' * has_time}|{v / 2}|{f / 2}{'|start' * (k == 0)}\n"
         for k, (v, f) in enumerate(COUNTS)

@@ -118,3 +118,24 @@ def test_clocks_with_no_common_span(tmp_path):
     with pytest.raises(koopjax.InputError, match="no span in common"):
         koopjax.read(tmp_path / "a.npz")
     np.testing.assert_array_equal(koopjax.read(tmp_path / "a.npz", time="t1").values, VALUES[:, :2])
+
+
+@pytest.mark.parametrize("key", ["PointID", "k"])
+def test_point_numbers_are_no_fraction_of_a_second(key):
+    long = long_table(key, [1, 2, 3], 1_700_000_000 + np.arange(300)).sort_index(kind="stable")
+    record = koopjax.read(long)
+    np.testing.assert_array_equal(record.values, VALUES)
+    assert record.dt == 1
+
+
+@pytest.mark.parametrize("order", ["by point", "by time"])
+def test_long_table_without_time(order):
+    record = koopjax.read(ORDERS[order](long_table("Tag", "abc")).drop(columns="Time").reset_index(drop=True))
+    np.testing.assert_array_equal(record.values, VALUES)
+    assert "no time" in record.warnings[0]
+
+
+def test_a_rounded_signal_under_coarse_stamps_is_no_point():
+    power = np.round(3 * np.sin(SECONDS) + VALUES[:, 1] * 100)
+    frame = pd.DataFrame({"Time": np.floor(10 * SECONDS + 0.01) / 10, "P": power, "Q": power + VALUES[:, 0]})
+    assert koopjax.read(frame).channels == ("P", "Q")

@@ -52,3 +52,29 @@ def test_labels_beside_a_matrix(tmp_path):
 def test_bad_runs(runs, cause):
     with pytest.raises(koopjax.InputError, match=cause):
         koopjax.read(frame(batch=RUN), runs=runs)
+
+
+def test_shuffled_runs_follow_their_stamps():
+    mixed = frame(episode=RUN, t=STEP / 30).sample(frac=1, random_state=0).reset_index(drop=True)
+    record = koopjax.read(mixed)
+    assert record.dt == 1 / 30
+    np.testing.assert_array_equal(np.sort(record.segments, axis=0), np.sort(VALUES, axis=0))
+
+
+def test_runs_of_two_rows():
+    record = koopjax.read(frame(episode=np.arange(200) // 2, t=np.arange(200) % 2 / 30))
+    assert (record.dt, record.channels, len(record.starts)) == (1 / 30, ("a", "b"), 100)
+
+
+def test_labels_of_any_name_warn_where_the_signals_jump():
+    assert "--runs" in koopjax.read(pd.DataFrame({"lot": RUN, "x": np.exp(-STEP / 20)})).warnings[0]
+    assert not koopjax.read(pd.DataFrame({"tap": RUN, "x": np.exp(-np.arange(200) / 90)})).warnings
+
+
+def test_status_and_other_arrays_beside_a_matrix(tmp_path):
+    np.savez(
+        tmp_path / "a.npz", x=np.tile(VALUES.reshape(200, 2), 8) + np.arange(16), STAT=RUN // 3 * 8192, w=STEP
+    )
+    record = koopjax.read(tmp_path / "a.npz")
+    assert (len(record.channels), list(record.dropped)) == (16, ["STAT", "w"])
+    assert "'STAT' changes" in record.warnings[-1]

@@ -1,9 +1,12 @@
 """The step of each channel, and what follows from it."""
 
+import re
+
 import numpy as np
 import pytest
 
 import koopjax
+from koopjax._data.inspect import describe
 from koopjax._data.noise.rounding import find_rounding
 from koopjax._data.noise.sigma import resolve_sigma
 
@@ -92,8 +95,16 @@ def test_two_or_three_levels_warn(sigma, make):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_steps_of_real_pmus(recordings):
     record = koopjax.read(recordings / "isone" / "case3row.mat")
     found, units = find_rounding(record), np.array(record.units)
     np.testing.assert_allclose(found.step[units == "HZ"], 0.001)
     assert {found.describe(k) for k in np.flatnonzero(units == "DEG")} == {"0.0001", "0.00573"}
+
+
+def test_inspect_shows_the_step_and_warns_of_few_levels(make):
+    values = np.round(60 + np.random.default_rng(0).normal(0, [0.02, 0.0004], (600, 2)), 3)
+    text = " ".join(describe(make(values, ["F/Hz", "G/Hz"]), "a.csv").split())
+    assert re.search(r"mean step difference .* 0 F Hz \S+ 0.001 ", text)
+    assert "'G' sit on two or three levels" in text

@@ -154,3 +154,36 @@ def test_window_counts_in_each_run(read_times):
 @pytest.mark.parametrize("order", [np.r_[:10, 11, 10, 12:300], np.arange(300)[::-1], np.r_[:10, 9:300]])
 def test_rows_are_not_moved_in_silence(order):
     assert "--time none" in koopjax.read(pd.DataFrame({"t": SECONDS, "V": SIGNAL}).iloc[order]).warnings[0]
+
+
+@pytest.mark.parametrize("rate", [30, 50, 120])
+@pytest.mark.parametrize("date", ["", "2024-03-04 "])
+def test_milliseconds_without_leading_zeros(rate, date, read_text):
+    rows = (f"{date}12:00:{k // rate:02}.{round(k % rate / rate * 1000)},{np.sin(k)}\n" for k in range(600))
+    record = read_text("time,V\n" + "".join(rows))
+    np.testing.assert_array_equal(record.values[:, 0], np.sin(np.arange(600)))
+    assert (record.dt, record.starts) == (1 / rate, (0,))
+
+
+@pytest.mark.parametrize("date", ["", "2024-03-04 "])
+def test_decimals_that_count_frames(date, read_text):
+    record = read_text(
+        "time,V\n" + "".join(f"{date}12:00:{k // 30:02}.{k % 30:02},{SIGNAL[k]}\n" for k in range(300))
+    )
+    assert (record.dt, record.starts) == (1 / 30, (0,))
+    assert "count frames" in record.warnings[0]
+
+
+def test_the_first_date_stands_past_midnight():
+    clock = pd.to_datetime(86395 + SECONDS, unit="s").strftime("%T.%f")
+    record = koopjax.read(pd.DataFrame({"Date": "2024-03-04", "Time": clock, "V": SIGNAL}))
+    np.testing.assert_array_equal(record.segments, [SIGNAL[:, None]])
+
+
+@pytest.mark.parametrize("name", ["Time (day 1)", "Time_day2", "time_first_hour"])
+def test_a_numbered_day_is_no_unit(name):
+    assert koopjax.read(pd.DataFrame({name: np.arange(300) / 2, "V": SIGNAL})).dt == 0.5
+
+
+def test_windows_ticks(read_times):
+    assert read_times(1.33e17 + 1e7 * SECONDS).dt == 1 / 30

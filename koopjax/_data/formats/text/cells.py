@@ -19,7 +19,7 @@ MISSING = frozenset(
     | {"inf", "+inf", "-inf", "infinity", "-infinity", "1.#inf", "-1.#inf", "1.#qnan", "-1.#ind", "-nan(ind)"}
 )
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
-_SIGNS = str.maketrans({"−": "-", "’": "'"})
+_SIGNS = str.maketrans({**dict.fromkeys("−‐‒–—", "-"), "’": "'"})
 _LEDGER_SIGN = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]*\d[.,]?(?:[eE][+-]?\d+)?) ?([+-])")
 _NUMBER = {
     mark: re.compile(
@@ -64,7 +64,7 @@ def _trimmed(cell: str) -> str:
     text = cell.strip().removeprefix("=").strip("'\" ")
     if text.endswith((")", "-", "+")) and (match := _LEDGER_SIGN.fullmatch(text)):
         return f"{match[3] or '-'}{match[1] or match[2]}"
-    return text
+    return text[0] + text[1:].lstrip() if text.startswith(("- ", "+ ")) else text
 
 
 def _number(text: str, mark: str) -> float | None:
@@ -173,7 +173,8 @@ def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.nda
     found = [kind_of(cell) for cell in sample]
     numbers = found.count("number")
     # In a status column, "Bad" is the message and no missing value.
-    is_words = bool(sample) and not numbers and kinds.names_bookkeeping(name) == kinds.STATUS
+    is_status = kinds.names_bookkeeping(name) == kinds.STATUS or kinds.may_name_status(name)
+    is_words = bool(sample) and not numbers and is_status
     if is_words or numbers < found.count("stamp") or 9 * numbers < found.count("text"):
         texts = ["" if cell is None else str(cell).strip() for cell in cells]
         if all(text.casefold() in _TRUTH for text in texts):

@@ -8,7 +8,9 @@ import numpy as np
 from . import cells
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
-_MISSING = [spell(word) for word in cells.MISSING for spell in (str.lower, str.upper, str.title)] + ["NaN"]
+_STATES = {"bad", "invalid", "undefined", "missing", "no data", "nodata", "*", "?"}  # a status must keep them
+_MISSING = [spell(word) for word in cells.MISSING - _STATES for spell in (str.lower, str.upper, str.title)]
+_MISSING += ["NaN"]
 
 
 def _from_buffers(column: Any, stored: str, dtype: str) -> np.ndarray:

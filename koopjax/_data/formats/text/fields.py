@@ -50,7 +50,7 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
 
     # A comma or a space also occurs inside cells, so the others come first.
     for delimiter in "\t;|":
-        if score(delimiter) and not score(delimiter) < score(SPACE) == 1:
+        if score(delimiter) and not score(delimiter) < max(score(SPACE), score(",")) == 1:
             return delimiter
     if body and all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) for line in body):
         top = [line for line in filled if not re.match(r"\s*[+-]?\d", line)]
