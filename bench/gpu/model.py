@@ -22,6 +22,7 @@ from turns import count_turns, named
 
 from koopjax._analysis.prepare import prepare
 from koopjax._data.coerce import as_record
+from koopjax._data.noise.sigma import Noise
 from koopjax._engine import choices
 from koopjax._engine.compiling import compiler_options
 from koopjax._options import Options
@@ -75,7 +76,7 @@ def _study(case: Case) -> tuple[Any, Any, int]:
         mock.patch.object(devices, "platform_of", return_value="gpu"),
         mock.patch.object(choices, "realization_bytes", wraps=choices.realization_bytes) as estimate,
     ):
-        study = prepare(as_record(values[: case.rows]), sigma, options)
+        study = prepare(as_record(values[: case.rows]), Noise(sigma, "given"), options)
     return study, run_set_up(study, sigma)[1], choices.realization_bytes(*estimate.call_args.args)
 
 

@@ -1,5 +1,6 @@
 """Running a list of noise levels under one checkpoint and one progress count."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._runner.study import Study
 from .._runner.threads import single_threaded_blas
 from .._storage.identity import identify
 from .noise_level import run_level
+from .prepare import prepare, rounded
 
 
 def _share_done(state: State, samples: int, precision: float | None) -> float:
@@ -25,6 +27,19 @@ def _share_done(state: State, samples: int, precision: float | None) -> float:
         return state.done / samples
     count, error = state.convergence[-1]
     return state.done / max(min(samples, count * (error / precision) ** 2), state.done)
+
+
+def _as_begun(
+    runs: list[tuple[Study, np.ndarray]], noise: Noise, options: Options, swept: bool
+) -> list[tuple[Study, np.ndarray]]:
+    """With the sampler and the centre of release 1, whose checkpoint this run goes on from."""
+    levels = [sigma for _, sigma in runs] if swept else []
+    fixed = dataclasses.replace(options, rank=runs[0][0].program.model.rank)
+    again = {
+        study: prepare(study.record, noise, fixed, levels, format_1=True)
+        for study in {study for study, _ in runs}
+    }
+    return [(again[study], sigma) for study, sigma in runs]
 
 
 def run_levels(
@@ -37,9 +52,7 @@ def run_levels(
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """The fields that every result has, and those of each (study, sigma) in `runs`."""
     first, common = runs[0][0], origin(record)
-    # Twelve digits, so that a sigma estimated on another machine still names the same study.
-    rounded = np.vectorize(lambda value: float(f"{value:.12g}"))(noise.sigma)
-    settings = {"sigma": rounded.tolist(), "sigma_method": noise.method, **swept, **first.settings}
+    settings = {"sigma": rounded(noise.sigma), "sigma_method": noise.method, **swept, **first.settings}
     samples, found = settings["samples"], []
     identity = identify(kind, common["input_hash"], settings)
     remedy = "a lower --samples" if options.precision is None else "a coarser --precision"
@@ -55,6 +68,8 @@ def run_levels(
             if options.progress is not None:
                 options.progress(level * samples + state.done, len(runs) * samples)
 
+        if journal.format == 1:
+            runs = _as_begun(runs, noise, options, bool(swept))
         for level, (study, sigma) in enumerate(runs):
             found.append(run_level(study, sigma, journal.states[level], partial(report, level)))
 

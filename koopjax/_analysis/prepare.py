@@ -2,49 +2,38 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._data.noise.sigma import Noise
 from .._data.record import Record
-from .._engine import choices
+from .._engine import choices, sensing
 from .._errors import InputError, check_between, check_whole
-from .._model.dictionary import count_features, feature_names, lift
+from .._model.dictionary import feature_names, lift
 from .._model.model import Model
-from .._model.pipeline import assemble
-from .._model.rank import Rank, choose_rank
-from .._model.snapshots import Snapshots, embed, snapshots
-from .._options import Options
+from .._options import FIELDS, Options
 from .._runner import devices
 from .._runner.schedule import schedule
 from .._runner.study import Study
 from .._storage.codec import plain
+from .ranking import ranked
 
-DEFAULT_SAMPLES = 20_000
 DEFAULT_CAP = 10_000_000
 _KEPT_DRAWS = 10_000
 _KEPT_BYTES = 2**26
 
 
-def _ranked(model: Model, data: Snapshots, sigma: np.ndarray, rank: Rank) -> tuple[Model, list[str]]:
-    features = count_features(model.dictionary, data.values.shape[1]) * model.delays
-    choices.check_features(features)
-    dataclasses.replace(model, rank=1).check_pairs(len(data.first), features, data.values.shape)
-
-    @jax.jit
-    def matrices(data: Snapshots, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pipeline = assemble(dataclasses.replace(model, rank=1), data, sigma)
-        x = embed(lift(model.dictionary, pipeline.data.values), data.first, model.delays)
-        return x, pipeline.noise_rows[:, :features]
-
-    x, noise_rows = jax.device_get(matrices(data, sigma))
-    if not np.isfinite(x).all():
-        raise InputError(
-            "The dictionary gives NaN or infinite features on this record. Change it, or rescale."
-        )
-    chosen, how = choose_rank(rank, x, noise_rows)
-    return dataclasses.replace(model, rank=chosen), [f"Rank {chosen} keeps {how}."] if how else []
+def rounded(sizes: np.ndarray | None) -> Any:
+    """To twelve digits, so that a sigma estimated on another machine still names the same study."""
+    if sizes is None:
+        return None
+    distinct, place = np.unique(sizes, return_inverse=True)
+    return (
+        np.array([float(f"{value:.12g}") for value in distinct.tolist()])[place].reshape(sizes.shape).tolist()
+    )
 
 
 def _size(count: float) -> str:
@@ -62,23 +51,16 @@ def _check_memory(budget: int, rows: int, per_row: int, fixed: int) -> None:
     )
 
 
-def _settings(options: Options, record: Record, model: Model) -> dict[str, Any]:
+def _settings(options: Options, record: Record, noise: Noise, model: Model) -> dict[str, Any]:
     settings = {
-        name: value
-        for name, value in vars(options).items()
-        if name
-        not in (
-            "checkpoint",
-            "overwrite",
-            "progress",
-            "inputs",
-            "noise_filter",
-            "distribution",
-            "gain",
-            "offset",
-        )
+        name: value for name, value in vars(options).items() if FIELDS[name].metadata["group"] != "python"
     }
-    default = DEFAULT_SAMPLES if options.precision is None else DEFAULT_CAP
+    settings["inputs"] = record.channels[-record.inputs :] if record.inputs else None
+    settings["distribution"] = str(model.distribution)
+    settings["noise_filter"] = (
+        np.asarray(options.noise_filter) if hasattr(options.noise_filter, "shape") else options.noise_filter
+    )
+    default = choices.DEFAULT_SAMPLES if options.precision is None else DEFAULT_CAP
     samples = default if options.samples is None else options.samples
     settings["samples"] = check_whole("samples", samples, 2, choices.MAX_SAMPLES)
     settings["seed"] = check_whole("seed", options.seed, 0, choices.MAX_SEED)
@@ -87,40 +69,61 @@ def _settings(options: Options, record: Record, model: Model) -> dict[str, Any]:
         settings["precision"] = check_between("precision", options.precision, 0, 1)
     if callable(model.dictionary):
         # A name says little about a function; its values tell two studies apart.
-        probe = np.asarray(lift(model.dictionary, jax.numpy.asarray(record.values[:1000])), np.float32)
+        probe = np.asarray(
+            lift(
+                model.dictionary,
+                jax.numpy.asarray(record.values[:1000, : len(record.channels) - record.inputs]),
+            ),
+            np.float32,
+        )
         name = getattr(model.dictionary, "__name__", "function")
         settings["dictionary"] = f"{name}#{hashlib.sha256(probe.tobytes()).hexdigest()[:8]}"
-    return plain(settings | {"delays": model.delays, "dt": record.dt})
+    return plain(settings | {"delays": model.delays, "dt": record.dt}) | {
+        "gain": rounded(noise.gain),
+        "offset": rounded(noise.offset),
+    }
 
 
-def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | None = None) -> Study:
-    """`levels` is the size of a sweep, which holds all their results at once and keeps no draws."""
-    model = Model(options.dictionary, options.noise, options.estimator, options.delays, None, options.detrend)
-    count_features(model.dictionary, len(record.channels))
-    settings, found = _settings(options, record, model), devices.find_devices(options.device)
+def _notes(model: Model, noise: Noise) -> list[str]:
+    notes = []
+    if model.estimator == "noise-corrected":
+        notes.append(
+            "The operator is corrected for noise of this sigma in the record. Realizations treat the record "
+            "as clean, so they centre on its least-squares fit, and the bias shown is the correction's size."
+        )
+    if noise.offset is not None and model.detrend != "none":
+        notes.append("Detrending takes each channel's offset away, so the offsets change nothing.")
+    return notes
+
+
+def prepare(
+    record: Record, noise: Noise, options: Options, levels: Sequence[np.ndarray] = (), format_1: bool = False
+) -> Study:
+    """`levels` are the sigmas of a sweep, which holds all their results at once and keeps no draws."""
+    model, data = sensing.posed(record.values, record, noise, options)
+    sigmas, truncated = levels or [noise.sigma], options.rank is not None
+    noisy_inputs = any(sensing.noisy_inputs(record, sigma) for sigma in sigmas)
+    model = choices.widened(dataclasses.replace(model, format_1=format_1), data, truncated, noisy_inputs)
+    settings, found = _settings(options, record, noise, model), devices.find_devices(options.device)
     here, platform = devices.local(found), devices.platform_of(found)
     budget = int(devices.from_leader(lambda: str(devices.memory_budget(options.memory, here[0])).encode()))
-    data, notes = snapshots(model, record.values, record.starts), list[str]()
-    if options.rank is not None:
-        features = count_features(model.dictionary, len(record.channels)) * model.delays
-        _check_memory(budget, len(record.values), 32 * features, 0)
-        model, notes = _ranked(model, data, sigma, options.rank)
-    shape = choices.measure(model, data, sigma.ndim == 2)
-    program = choices.choose_program(
-        model,
-        data,
-        shape,
-        sampler=options.sampler,
-        eigenvalues=options.eigenvalues,
-        eigenvectors=options.eigenvectors,
-        eigensolver=options.eigensolver,
-        dtype=options.dtype,
-        platform=platform,
-        samples=settings["samples"],
-    )
+    notes: list[str] = []
+    if truncated:
+        least = dataclasses.replace(model, rank=1)
+        _check_memory(
+            budget, len(record.values), *choices.set_up_bytes(least, choices.measure(least, data, False), 0)
+        )
+        model, notes = ranked(model, data, noise.sigma, options.rank, here[0])
+    shape = choices.measure(model, data, noise.sigma.ndim == 2)
+    even = model.wide and all(choices.spread_evenly(sigma, record.inputs) for sigma in sigmas)
+    program = choices.choose_program(model, data, shape, options, platform, settings["samples"], even)
+    if truncated and model.dictionary == "identity" and options.eigenvalues and not levels:
+        program = dataclasses.replace(
+            program, shapes=model.wide or bool(record.shape) or options.eigenvectors
+        )
 
     per_row, fixed = choices.set_up_bytes(model, shape, data.trend.shape[1])
-    results = 8 * (levels or 1) * (100 if options.eigenvectors else 40) * shape.order**2
+    results = 8 * len(sigmas) * (100 if options.eigenvectors else 40) * shape.order**2
     _check_memory(budget, shape.rows, per_row, fixed + results + choices.realization_bytes(program, shape))
     chunk, lanes = schedule(program, shape, found, budget, settings)
     keep = (
@@ -129,12 +132,23 @@ def prepare(record: Record, sigma: np.ndarray, options: Options, levels: int | N
         else min(_KEPT_DRAWS, min(_KEPT_BYTES, budget // 8) // (8 * shape.order * (shape.order + 2)))
     )
 
-    if model.estimator == "noise-corrected":
-        notes.append(
-            "The operator is corrected for noise of this sigma in the record. Realizations treat the record "
-            "as clean, so they centre on its least-squares fit, and the bias shown is the correction's size."
+    if model.rank is None:
+        names = feature_names(
+            model.dictionary, record.channels[: len(record.channels) - record.inputs], model.delays
         )
-    names = feature_names(model.dictionary, record.channels, model.delays)
-    if model.rank is not None:
+    else:
         names = tuple(f"POD{k + 1}" for k in range(model.rank))
-    return Study(record, data, program, names, settings, found, chunk, lanes, keep, tuple(notes))
+    work = choices.theory_flops(model, shape)
+    return Study(
+        record,
+        data,
+        program,
+        names,
+        settings,
+        found,
+        chunk,
+        lanes,
+        keep,
+        (*notes, *_notes(model, noise)),
+        work,
+    )

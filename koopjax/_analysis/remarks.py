@@ -14,6 +14,7 @@ from .._runner.devices import local
 from .._runner.kernels import chunk_runner
 from .._runner.study import Study
 from .._text import listing
+from . import reasons
 
 _EIGENVALUE_FLOOR = 1e-28  # a variance below this is the rounding of the eigensolver
 _PROBES = 256
@@ -23,37 +24,32 @@ def _explained(verdict: Verdict, reason: str) -> Verdict:
     return dataclasses.replace(verdict, reason=reason) if verdict.outcome == DISAGREES else verdict
 
 
-def _why_published_fails(study: Study, noise_share: float) -> str:
-    if study.program.model.squares_noise:
-        return "It ignores the signal, and gives x² the variance 3σ⁴ where a squared reading has 4x²σ² + 2σ⁴."
-    signal = f"{1 - noise_share:.1%}" if noise_share > 0.001 else "over 99.9%"
-    return f"It holds only for pure noise, and here signal is {signal} of X'X, averaged over directions."
-
-
 def operator_verdicts(
-    study: Study, theory: Theory, empirical: Empirical, floor: np.ndarray
+    study: Study, theory: Theory, empirical: Empirical, floor: np.ndarray, sigma: np.ndarray
 ) -> dict[str, Verdict]:
     def compare(variance: jax.Array) -> Verdict:
         expected = np.asarray(variance)
         compared = np.isfinite(expected) & (np.maximum(expected, empirical.variance) > floor)
-        name, tolerance = partial(element_name, study.features), study.settings["tolerance"]
+        name, tolerance = (
+            partial(element_name, study.features, inputs=study.input_names),
+            study.settings["tolerance"],
+        )
         return judge(expected, empirical.variance, empirical.variance_error, tolerance, name, compared)
 
     analytic = _explained(
         compare(theory.variance),
-        "The noise is too large, or the record too short, for an expansion about the mean. "
-        "Trust the Monte Carlo.",
+        reasons.why_analytic_fails(study, theory, sigma),
     )
-    if theory.published is None or theory.noise_share is None:
+    if theory.published is None:
         published = Verdict(NOT_APPLICABLE, reason="It covers only least-squares DMD and quadratic EDMD.")
     else:
         published = _explained(
-            compare(theory.published.variance), _why_published_fails(study, float(theory.noise_share))
+            compare(theory.published.variance), reasons.why_published_fails(study, float(theory.noise_share))
         )
     return {"analytic": analytic, "published": published}
 
 
-def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) -> Verdict:
+def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float, reason: str) -> Verdict:
     expected, found = (
         np.diagonal(law.covariance, 0, 1, 2) for law in (spectrum.analytic, spectrum.empirical)
     )
@@ -70,7 +66,7 @@ def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) ->
     verdict = judge(
         expected, found, error, tolerance, lambda k, part: f"{('Re', 'Im')[part]} λ{k + 1}", compared
     )
-    verdict = _explained(verdict, "The noise is too large for first order. Trust the Monte Carlo.")
+    verdict = _explained(verdict, reason)
     if crowded := int(np.sum(~spectrum.reliable)):
         left_out = f"{crowded} of {len(upper)} are too close together for first order, and were not compared."
         verdict = dataclasses.replace(verdict, reason=f"{verdict.reason} {left_out}".strip())
@@ -78,16 +74,17 @@ def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float) ->
 
 
 def record_warnings(study: Study, theory: Theory) -> list[str]:
-    values, names, warnings = study.record.values, np.array(study.record.channels), []
-    features, dependent = np.array(study.features), np.asarray(theory.observed.dependent)
+    values, names, warnings = study.record.values, study.record.channels, []
+    features, dependent = np.array(study.input_names + study.features), np.asarray(theory.observed.dependent)
     # Most channels differ within their first rows, which spares a pass over a long record.
     suspects = np.flatnonzero((values[:50] == values[0]).all(axis=0))
-    constant = [c for c in suspects if (values[:, c] == values[0, c]).all()]
+    suspects = suspects[suspects < len(names) - study.record.inputs]
+    constant = [names[c] for c in suspects[(values[:, suspects] == values[0, suspects]).all(axis=0)]]
     if constant and values.any():
-        warnings.append(f"Constant channels, which carry no dynamics: {listing(names[constant].tolist())}.")
+        warnings.append(f"Constant channels, which carry no dynamics: {listing(constant)}.")
     if dependent.any() and values.any():
         seen: dict[bytes, str] = {}
-        for name, column in zip(names.tolist(), values.T, strict=True):
+        for name, column in zip(names, values.T, strict=True):
             if (first := seen.setdefault(column.tobytes(), name)) != name:
                 warnings.append(f"Channel {name!r} duplicates {first!r}.")
         warnings.append(
@@ -102,12 +99,43 @@ def record_warnings(study: Study, theory: Theory) -> list[str]:
     return warnings
 
 
+def sampler_that_runs(study: Study, theory: Theory) -> str:
+    program = study.program
+    if program.sampler != "auto":
+        return program.sampler
+    return "compressed" if theory.load is not None and theory.load <= program.recipe.most_load else "direct"
+
+
+def noise_warnings(study: Study, theory: Theory, sigma: np.ndarray) -> list[str]:
+    program, law, warnings = study.program, study.program.model.distribution, []
+    if program.sampler == "compressed" and theory.load is not None and theory.load > program.recipe.most_load:
+        warnings.append(
+            "The compressed sampler was asked for, but noise fills too many directions for so few rows, "
+            "so its variances may be off by more than a few percent. Use sampler 'auto'."
+        )
+    if reasons.below_rounding(study, sigma):
+        warnings.append(
+            "Sigma is at the floating-point resolution of the record, so the Monte Carlo's spread may be "
+            "its own rounding. Give the sensors' real sigma."
+        )
+    if law.kind == "student" and law.numbers[0] <= 8 and not program.model.linear:
+        warnings.append(
+            f"Student's t with {law.numbers[0]:g} degrees of freedom has no eighth moment, so the products "
+            "of this dictionary's features have no variance. K keeps one, but rare draws rule it, and both "
+            "the theory and the Monte Carlo are rough. Use more than 8 degrees, or outliers:SHARE:SIZE."
+        )
+    return warnings
+
+
 def precision_warnings(study: Study, plan: Plan) -> list[str]:
     """Repeat a few float32 realizations in float64, from the same random numbers."""
     if study.settings["dtype"] == "float64":
         return []
     if not study.program.model.closed_form:
-        return ["float32 covers only least-squares DMD and quadratic EDMD, so this fit ran in float64."]
+        return [
+            "float32 covers only least-squares DMD and quadratic EDMD under white Gaussian noise, "
+            "so this fit ran in float64."
+        ]
     probe = dataclasses.replace(
         study, devices=(local(study.devices)[0],), keep=_PROBES, chunk=min(study.chunk, _PROBES)
     )

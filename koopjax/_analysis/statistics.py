@@ -1,5 +1,7 @@
 """From streamed moments and raw theory to the estimates that a result holds."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from .._engine.graph import Theory
@@ -10,6 +12,7 @@ from .._results.estimates import (
     Eigenvalues,
     Eigenvectors,
     Empirical,
+    Estimate,
     VectorEstimate,
     Vectors,
 )
@@ -17,15 +20,17 @@ from .._results.verdict import variance_error
 from .._runner.precision import shape_of
 from .._theory.spectral import EigenvalueLaw, VectorLaw
 
+_Part = TypeVar("_Part", bound=Estimate)
+
 
 def of_operator(theory: Theory, moments: Moments, floor: np.ndarray) -> Empirical:
     skewness, kurtosis = shape_of(moments)
     offset, varies = (
-        (np.asarray(theory.mean) - theory.observed.operator) + moments.mean,
+        (np.asarray(theory.centre) - theory.observed.operator) + moments.mean,
         moments.variance > floor,
     )
     return Empirical(
-        mean=theory.mean + moments.mean,
+        mean=theory.centre + moments.mean,
         variance=moments.variance,
         variance_error=variance_error(kurtosis, moments.count),
         skewness=skewness,
@@ -35,6 +40,10 @@ def of_operator(theory: Theory, moments: Moments, floor: np.ndarray) -> Empirica
     )
 
 
+def in_rows(estimate: _Part, rows: slice) -> _Part:
+    return type(estimate)(**{name: np.asarray(value)[rows] for name, value in vars(estimate).items()})
+
+
 def _raw_moments(moments: Moments, row: int, origin: np.ndarray) -> np.ndarray:
     mean = origin + moments.mean[row]
     second, third, fourth = (part[row] / moments.count for part in moments[2:])
@@ -42,7 +51,7 @@ def _raw_moments(moments: Moments, row: int, origin: np.ndarray) -> np.ndarray:
     return np.stack([*raw, fourth + 4 * mean * third + 6 * mean**2 * second + mean**4], axis=1)
 
 
-def of_eigenvalues(law: EigenvalueLaw, core: np.ndarray, moments: Moments, dt: float | None) -> Eigenvalues:
+def of_eigenvalues(law: EigenvalueLaw, theory: Theory, moments: Moments, dt: float | None) -> Eigenvalues:
     def estimate(mean: np.ndarray, covariance: np.ndarray, *polar: np.ndarray) -> EigenvalueEstimate:
         frequency, frequency_variance, damping, damping_variance = polar
         return EigenvalueEstimate(
@@ -64,10 +73,21 @@ def of_eigenvalues(law: EigenvalueLaw, core: np.ndarray, moments: Moments, dt: f
         law.damping + mean["damping"],
         variance["damping"],
     )
-    observed, (skewness, kurtosis) = np.linalg.eigvals(core).astype(complex), shape_of(moments)
+    observed, (skewness, kurtosis) = (
+        np.linalg.eigvals(theory.observed.core).astype(complex),
+        shape_of(moments),
+    )
+    pull = dict(
+        zip(STATISTICS, np.zeros(len(STATISTICS)) if theory.pull is None else theory.pull, strict=True)
+    )
+    pulled = law._replace(
+        mean=law.mean + (pull["real"] + 1j * pull["imaginary"] * (law.mean.imag != 0)),
+        frequency=law.frequency + pull["frequency"],
+        damping=law.damping + pull["damping"],
+    )
     return Eigenvalues(
         observed=observed[np.lexsort((-observed.imag, -np.abs(observed)))],
-        analytic=estimate(*map(np.asarray, law[:6])),
+        analytic=estimate(*map(np.asarray, pulled[:6])),
         empirical=empirical,
         skewness=skewness[:2].T,
         kurtosis=kurtosis[:2].T,

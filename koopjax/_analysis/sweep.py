@@ -6,19 +6,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.coerce import as_record
 from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
 from .._engine.choices import MAX_LEVELS
+from .._engine.sensing import noise_of
 from .._errors import InputError, check_options, check_whole
 from .._options import FIELDS, Options
 from .._results.sweep import Sweep
 from .._text import listing
 from .campaign import run_levels
 from .prepare import prepare
-from .validate import check_rows
+from .validate import record_for
 
-_STACKED = ("sigma", "operator", "empirical", "analytic", "published", "eigenvalues", "eigenvectors", "basis")
+_STACKED = (
+    "sigma",
+    "operator",
+    "empirical",
+    "analytic",
+    "published",
+    "eigenvalues",
+    "eigenvectors",
+    "basis",
+    "inputs",
+    "sources",
+)
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
@@ -47,26 +58,28 @@ def _numbers(name: str, given: Any) -> np.ndarray:
 
 
 def _noise_levels(
-    record: Record, sigma: Any, axis: str, levels: np.ndarray
+    record: Record, sigma: Any, options: Options, axis: str, levels: np.ndarray
 ) -> tuple[Noise, list[np.ndarray]]:
-    """The noise at scale 1 (or the first level), and at every level."""
+    """The noise at scale 1 (or the first level), and its sigma at every level."""
     if axis == "scales":
-        base = resolve_sigma(record, sigma)
+        base = noise_of(record, sigma, options)
         return base, [base.sigma * scale**base.sigma.ndim for scale in levels]
     if sigma is not None:
         raise InputError(f"{axis} sets the noise by itself. Leave out sigma, or sweep scales on it.")
     if axis == "sigmas":
         sigmas = [resolve_sigma(record, level).sigma for level in levels]
-        return Noise(sigmas[0], "given"), sigmas
-    signal = record.values.std(axis=0)
-    if (flat := np.ptp(record.values, axis=0) == 0).any():
-        names = listing(np.array(record.channels)[flat].tolist())
+        return dataclasses.replace(noise_of(record, np.max(levels, axis=0), options), sigma=sigmas[0]), sigmas
+    state = record.values[:, : len(record.channels) - record.inputs]
+    if (flat := np.flatnonzero(np.ptp(state, axis=0) == 0)).size:
+        names = listing([record.channels[c] for c in flat])
         raise InputError(
             f"Constant channels have no signal-to-noise ratio: {names}. Leave them out, or sweep sigmas."
         )
-    note = "Signal-to-noise is each channel's standard deviation over its sigma."
+    signal = np.pad(state.std(axis=0), (0, record.inputs))
     sigmas = [signal / 10 ** (level / 20) for level in levels]
-    return Noise(sigmas[0], "snr", (note,)), sigmas
+    base = noise_of(record, sigmas[0][: state.shape[1]], options)
+    note = "Signal-to-noise is each channel's standard deviation over its sigma."
+    return dataclasses.replace(base, method="snr", notes=(note, *base.notes)), sigmas
 
 
 def _head(record: Record, rows: int) -> Record:
@@ -75,8 +88,8 @@ def _head(record: Record, rows: int) -> Record:
 
 
 def _stack(parts: list[Any], shape: tuple[int, ...]) -> Any:
-    if parts[0] is None:
-        return None
+    if parts[0] is None or isinstance(parts[0], tuple):  # names are the same at every level
+        return parts[0]
     kind: Any = type(parts[0])
     if dataclasses.is_dataclass(parts[0]):
         return kind(
@@ -103,7 +116,7 @@ def sweep(
     scale 1 or at the first level, on the whole record.
 
     Args:
-        scales: Factors on `sigma`.
+        scales: Factors on `sigma`. Gain and offset errors stay as they are.
         sigmas: Standard deviations: for each level one number, or one a channel.
         snr: Signal-to-noise ratios in dB: 20·log10 of each channel's standard deviation over its sigma.
         lengths: Numbers of rows, counted from the start of the record, as a second axis.
@@ -114,8 +127,8 @@ def sweep(
     (3, 2, 2)
     """
     check_options(options, [*FIELDS, "scales", "sigmas", "snr", "lengths"])
-    chosen, record = Options(dt=dt, **options), as_record(values, dt)
-    check_rows(record.values.shape, chosen)
+    chosen = Options(dt=dt, **options)
+    record = record_for(values, chosen)
     axes = {
         name: given
         for name, given in (("scales", scales), ("sigmas", sigmas), ("snr", snr))
@@ -134,12 +147,14 @@ def sweep(
         raise InputError(
             f"The sweep has {count:,} points and the limit is {MAX_LEVELS:,}. Use fewer levels or lengths."
         )
-    base, noises = _noise_levels(record, sigma, axis, levels)
+    base, noises = _noise_levels(record, sigma, chosen, axis, levels)
 
     with jax.enable_x64():
-        whole = prepare(record, base.sigma, chosen, count)
+        whole = prepare(record, base, chosen, noises * len(rows))
         fixed = dataclasses.replace(chosen, rank=whole.program.model.rank)
-        studies = [whole if k == total else prepare(_head(record, k), base.sigma, fixed, count) for k in rows]
+        studies = [
+            whole if k == total else prepare(_head(record, k), base, fixed, noises * len(rows)) for k in rows
+        ]
         studies = [
             dataclasses.replace(study, settings=whole.settings, notes=whole.notes) for study in studies
         ]

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 
 from .._data.coerce import as_record
-from .._data.noise.sigma import resolve_sigma
+from .._data.inputs import with_inputs
+from .._data.record import Record
+from .._engine.sensing import noise_of
 from .._model.model import Model
 from .._options import Options, taking
 from .._results.validation import Validation
@@ -33,16 +35,18 @@ def validate(values: Any, sigma: Any, options: Options) -> Validation:
     >>> result.verdicts["analytic"].outcome, result.verdicts["published"].outcome
     ('agrees', 'disagrees')
     """
-    record = as_record(values, options.dt)
-    check_rows(record.values.shape, options)
-    found = resolve_sigma(record, sigma)
+    record = record_for(values, options)
+    noise = noise_of(record, sigma, options)
     with jax.enable_x64():
-        study = prepare(record, found.sigma, options)
-        common, (level,) = run_levels(Validation.kind, record, found, [(study, found.sigma)], options)
+        study = prepare(record, noise, options)
+        common, (level,) = run_levels(Validation.kind, record, noise, [(study, noise.sigma)], options)
     return Validation(**common, **level)
 
 
-def check_rows(shape: tuple[int, ...], options: Options) -> None:
-    """Catch a transposed array before its sigma is found to have the wrong size."""
-    if options.rank is None and not callable(options.dictionary) and shape[0] < shape[1]:
-        Model().check_pairs(shape[0] - 1, shape[1], shape)
+def record_for(values: Any, options: Options) -> Record:
+    """With its inputs last. A transposed array is caught here, before its sigma has the wrong size."""
+    record = with_inputs(as_record(values, options.dt), options.inputs)[0]
+    rows, channels = record.values.shape
+    if options.rank is None and not callable(options.dictionary) and rows < channels:
+        Model().check_pairs(rows - 1, channels, (rows, channels), grid=bool(record.shape))
+    return record

@@ -1,5 +1,6 @@
 """Theory and Monte Carlo as one pure function."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -10,19 +11,31 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .._data.coerce import as_record
-from .._data.noise.sigma import resolve_sigma
-from .._errors import InputError, check_whole, refusing_unknown_options
-from .._model.dictionary import Dictionary
-from .._model.model import Model
+from .._data.inputs import with_inputs
+from .._data.noise.sigma import Noise
+from .._data.record import Record
+from .._errors import InputError, check_whole
 from .._model.noise import root
-from .._model.snapshots import Snapshots, snapshots
-from . import choices
-from .graph import Program, run_chunk, set_up
-from .sizing import chunk_size
+from .._model.snapshots import Snapshots
+from .._options import Options, taking
+from . import choices, sensing, sizing
+from .graph import run_chunk, set_up
+from .platforms import on_its_platform
+from .program import Program
 from .spectrum import STATISTICS
 from .tally import Tally, merge_tallies
 
-_MEMORY = 2**28
+_OF_VALIDATE_ALONE = (
+    "precision",
+    "tolerance",
+    "eigenvectors",
+    "device",
+    "memory",
+    "checkpoint",
+    "overwrite",
+    "progress",
+)
+_REAL, _IMAGINARY = STATISTICS.index("real"), STATISTICS.index("imaginary")
 
 
 class Estimate(NamedTuple):
@@ -42,6 +55,34 @@ class Outcome(NamedTuple):
     failed: Array  # realizations whose operator or eigenvalues were not finite
 
 
+class InputMatrix(NamedTuple):
+    operator: Array
+    empirical: Estimate | None
+    analytic: Estimate
+
+
+class DrivenOutcome(NamedTuple):
+    """An `Outcome` with one more part, for a fit with control inputs."""
+
+    operator: Array
+    empirical: Estimate | None
+    analytic: Estimate
+    published: Estimate | None
+    empirical_eigenvalues: Estimate | None
+    analytic_eigenvalues: Estimate | None
+    failed: Array
+    inputs: InputMatrix
+
+
+def _with_inputs_apart(outcome: Outcome) -> DrivenOutcome:
+    inputs, whole = len(outcome.operator) - outcome.operator.shape[1], outcome[:3]
+    of_inputs, of_state = (
+        jax.tree.map(lambda part, rows=rows: part[rows], whole)
+        for rows in (slice(inputs), slice(inputs, None))
+    )
+    return DrivenOutcome._make([*of_state, *outcome[3:], InputMatrix(*of_inputs)])
+
+
 def _possible(sigma: Array) -> Array:
     """Where standard deviations are not negative, or whether a covariance has a root."""
     if sigma.ndim == 1:
@@ -59,13 +100,16 @@ def _graph(program: Program, samples: int, chunk: int, data: Snapshots, sigma: A
     # Traced values cannot be refused, so a bad one must not give a plausible answer.
     theory, plan = set_up(program, data, jnp.where(_possible(sigma), sigma, jnp.nan))
     law, paper = theory.eigenvalues, theory.published
+    pull = 0 if theory.pull is None else theory.pull[_REAL] + 1j * theory.pull[_IMAGINARY]
     outcome = Outcome(
         operator=theory.observed.operator,
         empirical=None,
         analytic=Estimate(theory.mean, theory.variance),
         published=None if paper is None else Estimate(paper.mean, paper.variance),
         empirical_eigenvalues=None,
-        analytic_eigenvalues=None if law is None else Estimate(law.mean, jnp.trace(law.covariance, 0, 1, 2)),
+        analytic_eigenvalues=None
+        if law is None
+        else Estimate(law.mean + pull, jnp.trace(law.covariance, 0, 1, 2)),
         failed=jnp.int64(0),
     )
     if not samples:
@@ -84,12 +128,12 @@ def _graph(program: Program, samples: int, chunk: int, data: Snapshots, sigma: A
 
     moments = tally.operator
     outcome = outcome._replace(
-        empirical=estimate(moments.count, theory.mean + moments.mean, moments.variance)
+        empirical=estimate(moments.count, theory.centre + moments.mean, moments.variance)
     )
     if law is not None and tally.eigenvalues is not None:
-        moments, real, imaginary = tally.eigenvalues, STATISTICS.index("real"), STATISTICS.index("imaginary")
-        mean = law.mean + moments.mean[real] + 1j * moments.mean[imaginary]
-        variance = moments.variance[real] + moments.variance[imaginary]
+        moments = tally.eigenvalues
+        mean = law.mean + moments.mean[_REAL] + 1j * moments.mean[_IMAGINARY]
+        variance = moments.variance[_REAL] + moments.variance[_IMAGINARY]
         outcome = outcome._replace(empirical_eigenvalues=estimate(moments.count, mean, variance))
     return outcome._replace(failed=samples - moments.count.astype(jnp.int64))
 
@@ -98,55 +142,60 @@ def _traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def _inputs(values: Any, sigma: Any) -> tuple[Any, tuple[int, ...], Any]:
-    """The values, segment starts and sigma, checked as far as they are known."""
-    if _traced(values):
-        if jnp.ndim(values) != 2 or jnp.iscomplexobj(values):
-            raise InputError("Traced values must be one real array, time × channels.")
-        record, values = as_record(np.zeros((2, values.shape[1]))), values.astype(jnp.float64)
-        if sigma is None or isinstance(sigma, str | dict):
-            raise InputError("sigma cannot be derived from traced values. Give it as numbers.")
-    else:
-        record = as_record(values)
-        values = record.values
+def _record(values: Any, sigma: Any, options: Options) -> tuple[Any, Record]:
+    """The values with any inputs last, and their record. Traced values get one that holds their order."""
+    if not _traced(values):
+        record = with_inputs(as_record(values, options.dt), options.inputs)[0]
+        return record.values, record
+    if jnp.ndim(values) != 2 or jnp.iscomplexobj(values):
+        raise InputError("Traced values must be one real array, time × channels.")
+    if sigma is None or isinstance(sigma, str | dict):
+        raise InputError("sigma cannot be derived from traced values. Give it as numbers.")
+    if isinstance(options.offset, str | dict) or "estimate" in str(options.noise_filter):
+        raise InputError("An offset or a filter cannot be derived from traced values. Give it as numbers.")
+    order = np.tile(np.arange(values.shape[1], dtype=float), (2, 1))
+    record = with_inputs(as_record(order, options.dt), options.inputs)[0]
+    values = values[:, record.values[0].astype(int)] if record.inputs else values
+    return values.astype(jnp.float64), record
+
+
+def _noise(record: Record, sigma: Any, options: Options) -> tuple[Noise, Any]:
+    """And sigma itself. A traced one is stood in for by a pattern of which channels it reaches."""
     if not _traced(sigma):
-        return values, record.starts, resolve_sigma(record, sigma).sigma
-    n, sigma = values.shape[1], jnp.asarray(sigma)
-    if sigma.shape not in ((), (n,), (n, n)) or jnp.iscomplexobj(sigma):
+        noise = sensing.noise_of(record, sigma, options)
+        return noise, noise.sigma
+    n, sigma = len(record.channels), jnp.asarray(sigma)
+    states = n - record.inputs
+    if sigma.shape not in ((), (n,), (n, n), (states,), (states, states)) or jnp.iscomplexobj(sigma):
         raise InputError(
-            f"sigma has shape {sigma.shape}. Give one real number, {n} of them, or a covariance."
+            f"sigma has shape {sigma.shape}. Give one real number, {states} of them, or a covariance."
         )
-    return values, record.starts, jnp.broadcast_to(sigma, sigma.shape or (n,)).astype(jnp.float64)
+    sigma = jnp.broadcast_to(sigma, sigma.shape or (states,)).astype(jnp.float64)
+    pattern = np.ones(sigma.shape) + (np.eye(len(sigma)) if sigma.ndim == 2 else 0)
+    noise = dataclasses.replace(
+        sensing.noise_of(record, 1.0, options), sigma=np.pad(pattern, (0, n - len(sigma)))
+    )
+    return noise, jnp.pad(sigma, (0, n - len(sigma)))
 
 
-@refusing_unknown_options
-def experiment(
-    values: Any,
-    sigma: Any,
-    *,
-    samples: int = 20_000,
-    seed: Any = 0,
-    dictionary: Dictionary = "identity",
-    noise: str = "sensor",
-    sampler: str = "auto",
-    estimator: str = "least-squares",
-    delays: int = 1,
-    rank: int | None = None,
-    detrend: str = "none",
-    eigenvalues: bool = True,
-    eigensolver: str = "auto",
-    dtype: str = "float64",
-) -> Outcome:
+@taking(Options, without=_OF_VALIDATE_ALONE)
+def experiment(values: Any, sigma: Any, options: Options) -> Any:
     """Both theories and the Monte Carlo of K = X⁺Y in one graph, to `jit`, `vmap` or differentiate.
 
     `values`, `sigma` and `seed` may be traced; the other options are static and mean what they do in
-    `validate`, which gives the same numbers. With `samples=0` only the theories are computed, and the
+    `validate`, which gives the same numbers. A rank must be a whole number. With `inputs`, the outcome
+    has a last part `inputs`, for the input matrix.
+
+    With `samples=0` only the theories are computed, and the
     analytic variance is differentiable in the standard deviations. That derivative is only approximate
     for total least squares and for dictionaries other than "identity" and "quadratic". Traced values
     cannot be checked: an impossible sigma, a non-finite value or a rank above the record's gives NaN.
 
     The work is in float64, so transform this function inside `with jax.enable_x64():`. A plain call
     outside that scope returns NumPy arrays.
+
+    Args:
+        OPTIONS
 
     >>> import jax, numpy as np, koopjax
     >>> values = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)
@@ -155,35 +204,43 @@ def experiment(
     ...     run(np.array([0.01, 0.1, 1.0])).empirical.variance.shape
     (3, 2, 2)
     """
-    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    if not wide and _traced((values, sigma, seed)):
+    seed, double = options.seed, jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    if not double and _traced((values, sigma, seed)):
         raise InputError("experiment needs float64. Call jit, vmap or grad inside `with jax.enable_x64():`.")
+    samples = choices.DEFAULT_SAMPLES if options.samples is None else options.samples
     samples = 0 if samples == 0 else check_whole("samples", samples, 2, choices.MAX_SAMPLES)
     if not _traced(seed):
         seed = check_whole("seed", np.asarray(seed).tolist(), 0, choices.MAX_SEED)
     with jax.enable_x64():
-        model, platform = Model(dictionary, noise, estimator, delays, rank, detrend), jax.default_backend()
-        values, starts, sigma = _inputs(values, sigma)
-        data = snapshots(model, values, starts)
-        shape = choices.measure(model, data, sigma.ndim == 2)
-        program = choices.choose_program(
-            model,
-            data,
-            shape,
-            sampler=sampler,
-            eigenvalues=eigenvalues,
-            eigenvectors=False,
-            eigensolver=eigensolver,
-            dtype=dtype,
-            platform=platform,
-            samples=samples,
+        unknown = _traced(sigma) and np.ndim(sigma) > 0
+        values, record = _record(values, sigma, options)
+        noise, sigma = _noise(record, sigma, options)
+        model, data = sensing.posed(values, record, noise, options)
+        model = dataclasses.replace(model, rank=options.rank)  # type: ignore[arg-type]
+        model = choices.widened(
+            model, data, model.rank is not None, sensing.noisy_inputs(record, noise.sigma)
         )
-        chunk = min(chunk_size(program, shape, _MEMORY), max(samples, 1))
-        run: Any = partial(_graph, program, samples, chunk)
+        shape = choices.measure(model, data, sigma.ndim == 2)
+        even = not unknown and choices.spread_evenly(noise.sigma, record.inputs)
+        programs = {
+            platform: choices.choose_program(model, data, shape, options, platform, samples, even)
+            for platform in sizing.TRACED_MEMORY
+        }
+
+        def run_on(platform: str, *arguments: Any) -> Outcome:
+            most = sizing.chunk_size(programs[platform], shape, sizing.TRACED_MEMORY[platform])
+            run: Any = partial(_graph, programs[platform], samples, sizing.even_chunk(most, max(samples, 1)))
+            # On a CPU a chunk fills the cache, and batched LAPACK calls can deadlock (`_batched.lapack`).
+            return (sequential_vmap(run) if platform == "cpu" and samples and _traced(arguments) else run)(
+                *arguments
+            )
+
         arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
-        # On a CPU a chunk fills the cache already, and batched LAPACK calls can deadlock (`_batched.lapack`).
+        # The theory alone is the same on both platforms, so it is traced only once.
+        run: Any = partial(on_its_platform, run_on) if samples else partial(run_on, "cpu")
         if samples and _traced(arguments):
-            run = jax.custom_jvp(sequential_vmap(run) if platform == "cpu" else run)
+            run = jax.custom_jvp(run)
             run.defjvp(_no_derivative)
         outcome = run(*arguments)
-        return outcome if wide else jax.device_get(outcome)
+        outcome = _with_inputs_apart(outcome) if record.inputs else outcome
+        return outcome if double else jax.device_get(outcome)

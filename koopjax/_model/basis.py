@@ -37,6 +37,12 @@ class Frame(NamedTuple):
     turn: Array
     back: Array
 
+    @property
+    def state(self) -> "Frame":
+        """Without the inputs, whose rows come first in `mean` and in D."""
+        p = len(self.core)
+        return self._replace(mean=self.mean[-p:], left=self.left[-p:, -p:])
+
 
 def triangular_factor(rows: Array) -> Array:
     """R of the QR factorization. Its diagonal is not negative, which makes it continuous in `rows`."""

@@ -15,7 +15,7 @@ from .._errors import InputError, suggest
 Dictionary = str | Callable[[Array], Array]
 
 
-def _degree(dictionary: str) -> int:
+def degree_of(dictionary: str) -> int:
     found = re.fullmatch(r"polynomial:([1-9][0-9]{0,2})", dictionary)
     return int(found[1]) if found else 0
 
@@ -25,7 +25,7 @@ def check_dictionary(dictionary: Dictionary) -> None:
         if not isinstance(dictionary, Hashable):
             raise InputError("The dictionary must be hashable. Wrap it in a plain function.")
     elif not isinstance(dictionary, str) or not (
-        dictionary in ("identity", "quadratic") or _degree(dictionary)
+        dictionary in ("identity", "quadratic") or degree_of(dictionary)
     ):
         hint = suggest(dictionary, ["identity", "quadratic", "polynomial:2", "polynomial:3"])
         raise InputError(f"Unknown dictionary {dictionary!r}. {hint}")
@@ -33,7 +33,7 @@ def check_dictionary(dictionary: Dictionary) -> None:
 
 def _monomials(dictionary: str, channels: int) -> list[tuple[int, ...]]:
     """Each feature as the channels that are multiplied in it."""
-    if degree := _degree(dictionary):
+    if degree := degree_of(dictionary):
         powers = (itertools.combinations_with_replacement(range(channels), k) for k in range(degree + 1))
         return list(itertools.chain.from_iterable(powers))
     return [
@@ -43,7 +43,7 @@ def _monomials(dictionary: str, channels: int) -> list[tuple[int, ...]]:
 
 def count_features(dictionary: Dictionary, channels: int) -> int:
     if isinstance(dictionary, str):
-        degree = _degree(dictionary)
+        degree = degree_of(dictionary)
         return math.comb(channels + degree, degree) if degree else len(_monomials(dictionary, channels))
     wanted = f"It must be a JAX function from one row, of shape ({channels},), to a real 1-D array."
     try:
@@ -65,7 +65,7 @@ def lift(dictionary: Dictionary, values: Array) -> Array:
     if dictionary == "quadratic":
         return jnp.concatenate([values, values**2], axis=1)
     # Short monomials are filled up with a column of ones, so that all have the same length.
-    channels, degree = values.shape[1], _degree(dictionary)
+    channels, degree = values.shape[1], degree_of(dictionary)
     padded = jnp.pad(values, ((0, 0), (0, 1)), constant_values=1)
     factors = jnp.array(
         [term + (channels,) * (degree - len(term)) for term in _monomials(dictionary, channels)]

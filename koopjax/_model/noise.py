@@ -5,6 +5,7 @@ covariance; it stays a vector for uncorrelated noise.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .dictionary import Dictionary
@@ -25,6 +26,20 @@ def root(sigma: Array) -> Array:
     return (vectors * jnp.sqrt(values)) @ vectors.T * deviation
 
 
+def smooth_root(covariance: Array) -> Array:
+    """A root that has a derivative, which `root` lacks where eigenvalues repeat."""
+    variance = jnp.diag(covariance)
+    scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    factor = jnp.linalg.cholesky(covariance / scale / scale[:, None] + 1e-12 * jnp.eye(len(scale)))
+    return factor.T * scale * (variance > 0)
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """Of the nearest matrix that has one."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
+
+
 def as_matrix(root: Array) -> Array:
     return jnp.diag(root) if root.ndim == 1 else root
 
@@ -34,14 +49,16 @@ def colour(normals: Array, root: Array) -> Array:
     return normals * root if root.ndim == 1 else normals @ root
 
 
-def feature_sigma(dictionary: Dictionary, sigma: Array) -> Array:
+def feature_sigma(dictionary: Dictionary, sigma: Array, inputs: int = 0) -> Array:
     """The paper's noise on the features: Σ for the channels and 3Σ² (elementwise) for their squares."""
     if dictionary != "quadratic":
         return sigma
+    n = len(sigma)
+    order = np.r_[: n - inputs, n : 2 * n - inputs, n - inputs : n]
     if sigma.ndim == 1:
-        return jnp.concatenate([sigma, 3**0.5 * sigma**2])
+        return jnp.concatenate([sigma, 3**0.5 * sigma**2])[order]
     zero = jnp.zeros_like(sigma)
-    return jnp.block([[sigma, zero], [zero, 3 * sigma**2]])
+    return jnp.block([[sigma, zero], [zero, 3 * sigma**2]])[order][:, order]
 
 
 def squared_noise_terms(offsets: Array, sigma: Array) -> tuple[Array, Array]:

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .basis import whiten
 from .dictionary import lift
 from .model import Model
-from .pipeline import assemble, fit, noise_shape
 from .snapshots import Snapshots, detrended, gather, sizes_with_trend
 
 
@@ -18,11 +16,8 @@ class Observed(NamedTuple):
     dependent: Array  # the features that are combinations of earlier ones
 
 
-def observe(model: Model, data: Snapshots, sigma: Array) -> Observed:
-    if not model.closed_form:
-        pipeline = assemble(model, data, sigma, noisy=False)
-        core = fit(model, pipeline, jnp.zeros(noise_shape(model, pipeline)))
-        return Observed(pipeline.left @ core @ pipeline.back, core, jnp.diag(pipeline.padding) > 0)
+def observe(model: Model, data: Snapshots) -> Observed:
+    """Of a plain fit."""
     features = lift(model.dictionary, detrended(data))
     x, y = gather(features, data), gather(features, data, 1)
     basis = whiten(x, sizes_with_trend(model, data))

@@ -9,9 +9,14 @@ from .._errors import InputError, check_whole
 Rank = int | float | str | None
 
 
-def choose_rank(rank: Rank, x: np.ndarray, noise_rows: np.ndarray) -> tuple[int, str]:
-    """The rank for snapshots `x`, from a number, an energy share or "auto", and how it was found."""
-    _, lengths, directions = np.linalg.svd(np.linalg.qr(x, mode="r"), full_matrices=False)
+def choose_rank(
+    rank: Rank, lengths: np.ndarray, noise: np.ndarray, shape: tuple[int, int]
+) -> tuple[int, str]:
+    """The rank, from a number, an energy share or "auto", and how it was found.
+
+    `lengths` are the singular values of snapshots of this shape, and `noise` is the length that noise
+    alone would have along the direction of each.
+    """
     usable = int(np.sum(lengths > 1e-13 * lengths[0]))
     if isinstance(rank, str):
         if rank != "auto":
@@ -19,9 +24,9 @@ def choose_rank(rank: Rank, x: np.ndarray, noise_rows: np.ndarray) -> tuple[int,
                 f"rank must be a whole number, an energy share below 1, or 'auto', not {rank!r}."
             )
         # Gavish and Donoho's threshold, with the noise level that each direction really has.
-        aspect = min(x.shape) / max(x.shape)
+        aspect = min(shape) / max(shape)
         factor = np.sqrt(2 * (aspect + 1) + 8 * aspect / (aspect + 1 + np.sqrt(aspect**2 + 14 * aspect + 1)))
-        floor = np.linalg.norm(noise_rows @ directions.T, axis=0) * np.sqrt(max(x.shape) / len(x))
+        floor = noise * np.sqrt(max(shape) / shape[0])
         above = np.flatnonzero(lengths[:usable] > factor * floor[:usable])
         if not above.size:
             raise InputError("rank 'auto' finds no signal above the noise. Check sigma, or give a number.")
@@ -29,7 +34,7 @@ def choose_rank(rank: Rank, x: np.ndarray, noise_rows: np.ndarray) -> tuple[int,
     if isinstance(rank, numbers.Real) and 0 < float(rank) < 1 and usable:
         energy = np.cumsum(lengths**2) / np.sum(lengths**2)
         return min(int(np.searchsorted(energy, rank)) + 1, usable), f"{rank * 100:.10g}% of the energy"
-    chosen = check_whole("rank", rank, 1, x.shape[1])
+    chosen = check_whole("rank", rank, 1, shape[1])
     if chosen > usable:
         raise InputError(f"rank is {chosen}, but the record spans only {usable} directions. Lower the rank.")
     return chosen, ""

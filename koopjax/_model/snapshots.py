@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,27 @@ from .model import TREND_TERMS, Model
 _MAX_TREND_COLUMNS = 256
 
 
+class Sensors(NamedTuple):
+    """What is known of the sensors besides sigma. A part that is None is absent."""
+
+    taps: Any = None  # the distinct filters × L, each of unit norm
+    group: Any = None  # each channel's filter
+    gain: Any = None  # these two are standard deviations or a covariance, as sigma is
+    offset: Any = None
+
+    @property
+    def length(self) -> int:
+        return 1 if self.taps is None else self.taps.shape[1]
+
+
 class Snapshots(NamedTuple):
     values: Array  # rows × channels
     first: Array  # the first row of each snapshot in X; its partner in Y starts one row later
     last: Array  # the rows that start no pair
     trend: Array  # rows × terms, orthonormal
+    starts: Array  # the first row of each segment
+    spans: Array  # the first row, and the one past the last, of each segment that has a pair
+    sensors: Sensors
 
 
 def _trend_basis(bounds: np.ndarray, terms: int) -> np.ndarray:
@@ -45,11 +61,23 @@ def pair_rows(rows: int, starts: Sequence[int], delays: int) -> np.ndarray:
     return np.arange(rows) + delays < np.repeat(np.cumsum(lengths), lengths)
 
 
-def snapshots(model: Model, values: ArrayLike, starts: Sequence[int]) -> Snapshots:
+def snapshots(
+    model: Model, values: ArrayLike, starts: Sequence[int], sensors: Sensors | None = None
+) -> Snapshots:
     rows = np.shape(values)[0]
     paired = pair_rows(rows, starts, model.delays)
-    trend = _trend_basis(np.array([*starts, rows]), TREND_TERMS[model.detrend])
-    parts = values, np.flatnonzero(paired), np.flatnonzero(~paired), trend
+    bounds = np.array([*starts, rows])
+    trend = _trend_basis(bounds, TREND_TERMS[model.detrend])
+    spans = np.stack([bounds[:-1], bounds[1:]], axis=1)[np.diff(bounds) > model.delays]
+    parts = (
+        values,
+        np.flatnonzero(paired),
+        np.flatnonzero(~paired),
+        trend,
+        bounds[:-1],
+        spans,
+        sensors or Sensors(),
+    )
     return Snapshots(*parts)  # type: ignore[arg-type]
 
 
@@ -69,8 +97,13 @@ def sizes_with_trend(model: Model, data: Snapshots) -> Array | float:
     """For `whiten`: the length of each feature's response to a relative change in the record as given."""
     if not data.trend.shape[1]:
         return 0.0
-    response = jax.jvp(partial(lift, model.dictionary), (detrended(data),), (data.values,))[1]
-    return jnp.tile(jnp.linalg.norm(jnp.nan_to_num(response, posinf=0, neginf=0), axis=0), model.delays)
+    states = data.values.shape[1] - model.inputs
+    at, values = detrended(data)[:, :states], data.values[:, :states]
+    response = jnp.nan_to_num(
+        jax.jvp(partial(lift, model.dictionary), (at,), (values,))[1], posinf=0, neginf=0
+    )
+    parts = data.values[:, states:], response
+    return jnp.concatenate([jnp.tile(jnp.linalg.norm(part, axis=0), model.delays) for part in parts])
 
 
 def embed(features: Array, first: Array, delays: int) -> Array:

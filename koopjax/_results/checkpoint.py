@@ -14,7 +14,7 @@ from .._engine.tally import Draws, Tally
 from .._errors import InputError
 from .._storage.identity import REPLACE, check_same
 
-FORMAT = 1
+FORMAT = 2  # laid out as format 1 is, but more fits are drawn by the compressed sampler
 NAME = "checkpoint.npz"
 
 
@@ -36,7 +36,7 @@ class State(NamedTuple):
         )
 
 
-def pack(identity: dict[str, Any], states: list[State]) -> bytes:
+def pack(identity: dict[str, Any], states: list[State], version: int = FORMAT) -> bytes:
     arrays: dict[str, Any] = {}
     for level, state in enumerate(states):
         for part, moments in (state.tally._asdict() if state.tally else {}).items():
@@ -45,7 +45,7 @@ def pack(identity: dict[str, Any], states: list[State]) -> bytes:
         draws = state.joined_draws()._asdict() if state.draws else {}
         arrays |= {f"{level}_draws_{name}": value for name, value in draws.items() if value is not None}
     levels = [{"done": state.done, "convergence": state.convergence} for state in states]
-    header = json.dumps({"format": FORMAT, "study": identity, "levels": levels, "arrays": list(arrays)})
+    header = json.dumps({"format": version, "study": identity, "levels": levels, "arrays": list(arrays)})
     archive = io.BytesIO()
     np.savez(archive, header=np.frombuffer(header.encode(), np.uint8), **arrays)
     return archive.getvalue()
@@ -66,7 +66,8 @@ def _state(arrays: dict[str, np.ndarray], level: int, entry: dict[str, Any]) -> 
     )
 
 
-def unpack(content: bytes, folder: Path, identity: dict[str, Any]) -> list[State]:
+def unpack(content: bytes, folder: Path, identity: dict[str, Any]) -> tuple[list[State], int]:
+    """And the format, which a run keeps to its end."""
     try:
         # The archive's checksums are verified as each array is read.
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -83,7 +84,9 @@ def unpack(content: bytes, folder: Path, identity: dict[str, Any]) -> list[State
         if missing := set(header["arrays"]) - arrays.keys():
             raise ValueError(f"{min(missing)} is missing")
         check_same(folder, header["study"], identity)
-        return [_state(arrays, level, entry) for level, entry in enumerate(header["levels"])]
+        return [_state(arrays, level, entry) for level, entry in enumerate(header["levels"])], header[
+            "format"
+        ]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, RuntimeError) as error:

@@ -9,9 +9,9 @@ from .base import Result
 from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate, Inputs, Published, Sources
 
 
-def element_name(features: tuple[str, ...], row: int, column: int) -> str:
-    """K[i, j] carries feature i now to feature j one step later."""
-    return f"{features[row]} → {features[column]}"
+def element_name(features: tuple[str, ...], row: int, column: int, inputs: tuple[str, ...] = ()) -> str:
+    """K[i, j] carries feature i now to feature j one step later. The rows of any `inputs` come first."""
+    return f"{(inputs + features)[row]} → {features[column]}"
 
 
 def ratio(theory: np.ndarray, empirical: np.ndarray) -> np.ndarray:

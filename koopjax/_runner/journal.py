@@ -22,7 +22,10 @@ _SECONDS_BETWEEN_SAVES = 3.0
 
 
 class Journal:
-    def __init__(self, states: list[State], identity: dict[str, Any], folder: Path | None) -> None:
+    def __init__(
+        self, states: list[State], identity: dict[str, Any], folder: Path | None, version: int
+    ) -> None:
+        self.format = version
         self.states, self.resumed = states, sum(state.done for state in states)
         self._identity, self._folder = identity, folder
         self._saved, self._due = self.resumed, time.monotonic() + _SECONDS_BETWEEN_SAVES
@@ -35,7 +38,9 @@ class Journal:
     def save(self) -> None:
         began, done = time.monotonic(), sum(state.done for state in self.states)
         if self._folder is not None and done != self._saved:
-            write_files(self._folder, {checkpoint.NAME: checkpoint.pack(self._identity, self.states)})
+            write_files(
+                self._folder, {checkpoint.NAME: checkpoint.pack(self._identity, self.states, self.format)}
+            )
             self._saved = done
         # A slow disk gets fewer saves, not most of the run's time.
         self._due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
@@ -52,15 +57,15 @@ def _stored(folder: Path, identity: dict[str, Any]) -> bytes:
         raise InputError(f"Cannot read {folder / checkpoint.NAME}: {error.strerror}. {REPLACE}") from error
 
 
-def _resumed(content: bytes, folder: Path, identity: dict[str, Any], samples: int) -> list[State]:
-    states = checkpoint.unpack(content, folder, identity)
+def _resumed(content: bytes, folder: Path, identity: dict[str, Any], samples: int) -> tuple[list[State], int]:
+    states, version = checkpoint.unpack(content, folder, identity)
     if (most := max(state.done for state in states)) > samples:
         raise FolderHoldsMore(
             f"{folder} already holds {most:,} realizations, more than the {samples:,} asked for. "
             f"Ask for at least that many. {REPLACE}",
             samples,
         )
-    return states
+    return states, version
 
 
 @contextmanager
@@ -72,7 +77,7 @@ def open_journal(options: Options, identity: dict[str, Any], levels: int, sample
         raise InputError(
             "The processes were given different records or options. Run the same command on all."
         )
-    states = [State()] * levels
+    states, version = [State()] * levels, checkpoint.FORMAT
     with ExitStack() as stack:
         if folder is not None:
             # Even with `overwrite`, this study's own checkpoint is used: a requeued job must not start again.
@@ -87,8 +92,8 @@ def open_journal(options: Options, identity: dict[str, Any], levels: int, sample
 
             if content := from_leader(take_over):
                 with suppress(*excused):
-                    states = _resumed(content, folder, identity, samples)
-        journal = Journal(states, identity, folder if jax.process_index() == 0 else None)
+                    states, version = _resumed(content, folder, identity, samples)
+        journal = Journal(states, identity, folder if jax.process_index() == 0 else None, version)
         try:
             yield journal
         except (KeyboardInterrupt, RunError):

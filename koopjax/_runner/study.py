@@ -5,6 +5,7 @@ from typing import Any
 
 from .._data.record import Record
 from .._engine.graph import Program
+from .._model.dictionary import feature_names
 from .._model.snapshots import Snapshots
 
 
@@ -20,3 +21,10 @@ class Study:
     lanes: int  # chunks in flight at once
     keep: int
     notes: tuple[str, ...]
+    work: float = 0.0  # the set-up's operations, roughly
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """Of the operator's first rows."""
+        inputs = self.record.channels[len(self.record.channels) - self.record.inputs :]
+        return feature_names("identity", inputs, self.program.model.delays)

@@ -70,17 +70,10 @@ def closed_form(model: Model, expansion: Expansion, data: Snapshots, sigma: Arra
     starting = gather(weights, data)
     same_row, next_row = starting.T @ starting, starting.T @ gather(weights, data, 1)
     inverse = solve_positive(expansion.gram, jnp.eye(p)) - expansion.padding
-    inflation = second_order.inflation(expansion)
-
-    def direction(u: Array) -> Array:
-        u = inverse @ u
-        length = (u.conj() @ u).real
-        return u * jnp.sqrt(
-            jnp.where(length > 0, (u.conj() @ inflation @ u).real, 1) / jnp.where(length > 0, length, 1)
-        )
+    inflation = second_order.shares_of(expansion).inflation
 
     def forms(u: Array, v: Array) -> cumulants.Forms:
-        u = direction(u)
+        u = second_order.inflated(inverse @ u, inflation)
         return cumulants.Forms(u, v, expansion.into_x @ u, jnp.stack([-expansion.through @ v, v]))
 
     def covariance(u: Array, v: Array, u2: Array, v2: Array) -> Array:

@@ -4,25 +4,91 @@ With A'A = I + Δ and μ = A'Bv, the deviation is μ − Δμ + Δ²μ − …. 
 Gram matrix splits into a share N from noise and a share S = I − N from signal.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+from .._model import noise as noises
 from .._model.basis import solve_positive
 from .._model.expansion import Expansion
+from .._model.model import Model
+from .._model.snapshots import Snapshots, gather
+from . import fluctuation
 
 
-def _shares(expansion: Expansion) -> tuple[Array, Array, Array]:
-    """N, S, and m·E[Δ²]."""
-    whole = jnp.eye(len(expansion.gram)) - expansion.padding
-    signal = whole - expansion.noise_gram
-    fluctuation = (jnp.trace(whole) + 1) * whole - jnp.trace(signal) * signal - signal @ signal
-    return expansion.noise_gram, signal, fluctuation
+class Shares(NamedTuple):
+    noise: Float[Array, "k k"]
+    padding: Float[Array, "k k"]  # marks the regressors that carry nothing
+    pairs: int
+
+    @property
+    def signal(self) -> Float[Array, "k k"]:
+        return jnp.eye(len(self.noise)) - self.padding - self.noise
+
+    @property
+    def squared(self) -> Float[Array, "k k"]:
+        """m · E[E²] (P4)."""
+        whole, signal = self.signal + self.noise, self.signal
+        return (jnp.trace(whole) + 1) * whole - jnp.trace(signal) * signal - signal @ signal
+
+    @property
+    def inflation(self) -> Float[Array, "k k"]:
+        """E[(A'A)⁻¹]: exactly m/(m − p − 1) where noise is all there is, and 1 where signal dominates."""
+        identity = jnp.eye(len(self.noise))
+        return solve_positive(identity - self.squared / self.pairs, identity)
+
+    def with_excess(
+        self, variance: Float[Array, "k p"], excess: Float[Array, "k p"], left: Float[Array, "k k"]
+    ) -> Float[Array, "k p"]:
+        """An inflated variance with the whole term of order 1/m, of which the inflation holds a part."""
+        inflated = jnp.sum(left * (left @ self.inflation), axis=1, keepdims=True)
+        counted = jnp.sum(left * (left @ self.squared), axis=1, keepdims=True) / self.pairs
+        return bounded(variance, excess - variance * counted / jnp.where(inflated > 0, inflated, 1))
 
 
-def inflation(expansion: Expansion) -> Array:
-    """E[(A'A)⁻¹]: exactly m/(m − p − 1) where noise is all there is, and 1 where signal dominates."""
-    identity = jnp.eye(len(expansion.gram))
-    return solve_positive(identity - _shares(expansion)[2] / len(expansion.signal), identity)
+def shares_of(expansion: Expansion) -> Shares:
+    return Shares(expansion.noise_gram, expansion.padding, len(expansion.signal))
+
+
+def inflated(u: Inexact[Array, " k"], inflation: Float[Array, "k k"]) -> Inexact[Array, " k"]:
+    """A direction of D's rows, lengthened by the root of the inflation along it."""
+    length = (u.conj() @ u).real
+    return u * jnp.sqrt(
+        jnp.where(length > 0, (u.conj() @ inflation @ u).real, 1) / jnp.where(length > 0, length, 1)
+    )
+
+
+def bounded(variance: Float[Array, "k p"], term: Float[Array, "k p"]) -> Float[Array, "k p"]:
+    """On a very short record the series may overshoot; it must not turn a variance negative."""
+    return jnp.maximum(variance + term, variance / 2)
+
+
+def derivative_of(deviation: Float[Array, "k p"]) -> Float[Array, "k p"]:
+    """Zeros that keep its derivative: at the mean, D itself is only rounding."""
+    return deviation - lax.stop_gradient(deviation)
+
+
+def completed(
+    model: Model, expansion: Expansion, data: Snapshots, variance: Float[Array, "p p"]
+) -> Float[Array, "p p"]:
+    """The inflated variance of each element, with the rest of its term of order 1/m."""
+    if not model.shared:
+        return bounded(variance, leakage(expansion))
+    if len(variance) > fluctuation.MOST_REGRESSORS:
+        return variance
+    return shares_of(expansion).with_excess(variance, shared_excess(expansion, data), expansion.frame.left)
+
+
+def shared_excess(expansion: Expansion, data: Snapshots) -> Float[Array, "p p"]:
+    """The whole term of order 1/m under sensor noise, with squared noise taken at its mean covariance."""
+    right, into_x = expansion.frame.right, expansion.into_x
+    covariance = jnp.tensordot(gather(expansion.weights, data).mean(axis=0), expansion.parts, 1)
+    now = jnp.concatenate([into_x, -expansion.through @ right], axis=1)
+    forms = noises.smooth_root(covariance) @ jnp.stack([now, jnp.concatenate([0 * into_x, right], axis=1)])
+    series = jnp.concatenate([expansion.signal, expansion.residual @ right], axis=1)
+    return fluctuation.excess(series, forms, jnp.ones((len(right), 1)), expansion.frame.left)
 
 
 def leakage(expansion: Expansion) -> Array:
@@ -31,9 +97,10 @@ def leakage(expansion: Expansion) -> Array:
     Through Δ, the large variance of noisy directions leaks into quiet ones. The terms are the Gaussian
     pairings of Δ with μ, and their joint third cumulant.
     """
-    noise, signal, fluctuation = _shares(expansion)
+    shares = shares_of(expansion)
+    noise, signal = shares.noise, shares.signal
     pairs, u = len(expansion.signal), expansion.frame.left
-    n, s, f = u @ noise, u @ signal, u @ fluctuation
+    n, s, f = u @ noise, u @ signal, u @ shares.squared
     # m·Cov(μ) = ρN + ωI − cc', for each column of K.
     c = expansion.signal.T @ expansion.residual
     rho = jnp.sum(expansion.residual**2, axis=0)

@@ -67,15 +67,13 @@ def _split(power: Array, pseudo: Array) -> Array:
     return jnp.stack([real, pseudo.imag, pseudo.imag, imaginary], axis=1).reshape(-1, 2, 2) / 2
 
 
-def _second_moments(left: Array, right: Array, covariance: Covariance, over: Map) -> tuple[Array, Array]:
-    """E[δλᵢ·conj δλⱼ] and E[δλᵢ²]. Where covariances cannot be batched, i ≠ j is left at 0."""
+def second_moments(frame: Frame, reference: Reference, covariance: Covariance) -> tuple[Array, Array]:
+    """E[δλᵢ·conj δλⱼ] and E[δλᵢ²]. An eigenvalue moves by w'(K − K̄)v."""
+    left, right = reference.left, reference.right @ frame.turn.T
     partners = jnp.stack([left.conj(), left]), jnp.stack([right.conj(), right])
-    against = jax.vmap(covariance, (None, None, 0, 0))
-    if over is jax.vmap:
-        found = jax.vmap(lambda u, v: jax.vmap(against, (None, None, 0, 0))(u, v, *partners))(left, right)
-        return found[:, 0], jnp.diag(found[:, 1])
-    power, pseudo = over(against)(left, right, *(part.swapaxes(0, 1) for part in partners)).T
-    return jnp.diag(power), pseudo
+    against = jax.vmap(jax.vmap(covariance, (None, None, 0, 0)), (None, None, 0, 0))
+    found = jax.vmap(lambda u, v: against(u, v, *partners))(left, right)
+    return found[:, 0], jnp.diag(found[:, 1])
 
 
 def _stands_clear(values: Array, joint: Array) -> Array:
@@ -90,10 +88,9 @@ def _stands_clear(values: Array, joint: Array) -> Array:
     return (own < _OWN**2) & (together < _OTHERS**2)
 
 
-def eigenvalue_law(frame: Frame, reference: Reference, covariance: Covariance, over: Map) -> EigenvalueLaw:
-    """An eigenvalue moves by w'(K − K̄)v."""
+def eigenvalue_law(reference: Reference, joint: Array, pseudo: Array) -> EigenvalueLaw:
+    """From `second_moments`. Zeros off the diagonal of `joint` only make `reliable` more cautious."""
     values = reference.values
-    joint, pseudo = _second_moments(reference.left, reference.right @ frame.turn.T, covariance, over)
     power = jnp.diag(joint)
     # A defective K̄ has no first-order law: its eigenvalues move by a root of the noise.
     known = jnp.isfinite(power)
@@ -125,16 +122,18 @@ def eigenvalue_law(frame: Frame, reference: Reference, covariance: Covariance, o
     )
 
 
-def vector_law(frame: Frame, reference: Reference, covariance: Covariance, over: Map) -> VectorLaw:
-    """Eigenvector j turns towards eigenvector k by the (k, j) entry of K − K̄ over their gap."""
+def vector_law(
+    frame: Frame, reference: Reference, power: Callable[[Array, Array], Array], over: Map
+) -> VectorLaw:
+    """Eigenvector j turns towards eigenvector k by the (k, j) entry of K − K̄ over their gap.
+
+    `power` gives E|u'Dv|².
+    """
     values, outputs = reference.values, reference.right @ frame.turn.T
     vectors = jnp.stack([reference.right @ frame.left.T, reference.left @ frame.back])
     lengths = jnp.linalg.norm(vectors, axis=2)
     largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(axis=2, keepdims=True), axis=2)
     units = vectors / lengths[:, :, None] * (jnp.abs(largest) / largest)
-
-    def power(u: Array, v: Array) -> Array:
-        return covariance(u, v, u.conj(), v.conj()).real
 
     def variances(j: Array) -> Array:
         pull = jnp.where(jnp.arange(len(values)) == j, 0, 1 / (values[j] - values))

@@ -11,6 +11,7 @@ import koopjax
 from koopjax._engine import choices, graph
 from koopjax._model.model import Model
 from koopjax._model.snapshots import snapshots
+from koopjax._options import Options
 
 VALUES = ringdown()
 
@@ -103,15 +104,8 @@ def custom_calls(function, *arguments):
 )
 def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
     data = snapshots(model, np.random.default_rng(0).normal(size=(500, 3)), (0,))
-    defaults = {
-        "sampler": "auto",
-        "eigenvalues": True,
-        "eigenvectors": False,
-        "eigensolver": "auto",
-        "dtype": "float64",
-    }
     shape = choices.measure(model, data, False)
-    program = choices.choose_program(model, data, shape, platform="gpu", samples=100, **defaults | options)
+    program = choices.choose_program(model, data, shape, Options(**options), "gpu", 100, True)
 
     def realizations(plan):
         return graph.run_chunk(program, plan, 0, jnp.arange(77), 77)

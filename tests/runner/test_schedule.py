@@ -7,6 +7,7 @@ from reference import ringdown
 
 from koopjax._analysis.prepare import prepare
 from koopjax._data.coerce import as_record
+from koopjax._data.noise.sigma import Noise
 from koopjax._options import Options
 from koopjax._runner import devices
 from koopjax._runner.precision import milestones
@@ -19,7 +20,7 @@ def gpu_chunk(monkeypatch):
         monkeypatch.setattr(devices, "platform_of", lambda _: "gpu")
         record, options = as_record(ringdown(rows, channels)), Options(memory="30GB", **options)
         with jax.enable_x64():
-            return prepare(record, np.full(channels, 0.1), options).chunk
+            return prepare(record, Noise(np.full(channels, 0.1), "given"), options).chunk
 
     return chunk
 

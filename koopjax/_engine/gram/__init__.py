@@ -1,0 +1,1 @@
+"""Samplers of the Gram matrix, which serve every fit."""

@@ -1,0 +1,99 @@
+"""The compressed sampler of any fit whose features are linear in the noise. No cost depends on the rows.
+
+What is linear in the noise is drawn exactly, in the span of the record's shifts (G8). The noise's own lag
+products come from `lag_products`. Equations are in docs/derivation.md.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ..._model.gram import span, stack
+from ..._model.gram.problem import Problem
+from ..._model.model import Model
+from ..._model.snapshots import Snapshots
+from .. import random
+from . import lag_products
+from .errors import Errors
+
+
+class Record(NamedTuple):
+    """What calibration errors need of it. A column of ones follows the features, to carry an offset."""
+
+    lag_sums: Float[Array, "copies a a"]
+    ends: Float[Array, "ends d a"]
+    forward: Float[Array, "f f"]
+    backward: Float[Array, "f f"]
+
+    def misread(self, errors: Errors) -> Float[Array, "a f"]:
+        """The errors add a row times this to the row."""
+        size = len(self.forward)
+        gain = (
+            jnp.zeros((size, size)) if errors.gain is None else (self.backward * errors.gain) @ self.forward
+        )
+        return gain if errors.offset is None else jnp.concatenate([gain, errors.offset[None] @ self.forward])
+
+    def change(self, errors: Errors) -> tuple[Array, Array, Array]:
+        """The whole map from a row to its reading, and what the errors add to the lag sums and the ends."""
+        added, size = self.misread(errors), len(self.forward)
+        reading = jnp.eye(len(added), size) + added
+        return reading, added.T @ self.lag_sums @ reading + self.lag_sums[:, :size] @ added, self.ends @ added
+
+    def miscalibrated(self, model: Model, errors: Errors) -> Float[Array, "stack stack"]:
+        _, first, at_ends = self.change(errors)
+        return stack.moved(span.in_a_row(first), self.ends[:, :, : len(self.forward)], at_ends)
+
+
+class Compressed(NamedTuple):
+    record: Record
+    factors: Float[Array, "g c c"]  # transposed
+    slopes: Float[Array, "sources f"]
+    products: lag_products.LagProducts
+    group: Array | None  # each source's filter
+
+    def draw(self, model: Model, key: Array, errors: Errors) -> Float[Array, "stack stack"]:
+        (sources, size), delays, sizes = (
+            self.slopes.shape,
+            model.delays,
+            [part.shape[2] for part in self.products.explicit],
+        )
+
+        def normals(stream: int, *shape: int) -> Array:
+            return random.normal(random.bits(key, stream), (*shape, sources), jnp.float64)
+
+        within = normals(0, self.factors.shape[2])
+        sums = span.by_source(self.factors, within, self.group) @ self.slopes
+        at_ends, behind, ahead = span.parted(sums, delays, self.record.ends.shape[2])
+        blocks = [within[:count] for count in sizes[:1]] + [normals(2, count) for count in sizes[1:]]
+        first = self.products.draw(blocks, normals(1, delays + 1, sources), self.group)
+        first = self.slopes.T @ first @ self.slopes
+        if errors.shape[0]:
+            reading, misread, misread_ends = self.record.change(errors)
+            first, at_ends = first + misread, at_ends + misread_ends
+            behind, ahead = reading.T @ behind, reading.T @ ahead
+        return stack.moved(span.in_a_row(first + behind + ahead.mT), self.record.ends[:, :, :size], at_ends)
+
+
+def describe_record(model: Model, problem: Problem, data: Snapshots, roots: Errors) -> tuple[Record, Array]:
+    """And the series that it sums."""
+    features, delays = problem.features, model.delays
+    series = jnp.pad(features.signal, ((0, 0), (0, int(roots.offset is not None))), constant_values=1)
+    sums = (
+        stack.lag_sums(series, series, data, delays).reshape(series.shape[1], delays + 1, -1).swapaxes(0, 1)
+    )
+    return Record(sums, series[stack.end_rows(data, delays)], features.forward, features.backward), series
+
+
+def prepare(
+    model: Model, problem: Problem, data: Snapshots, roots: Errors, explicit: int, ring: int
+) -> Compressed:
+    """The noise along the first `explicit` columns of the span enters the lag products as it is."""
+    record, series = describe_record(model, problem, data, roots)
+    columns = span.columns(series, data, model.delays)
+    factors, products = (
+        span.factors(columns, data, model.shared),
+        lag_products.prepare(model, data, columns[:, :explicit], ring),
+    )
+    return Compressed(record, factors.mT, problem.features.slopes[:, 0, 0], products, data.sensors.group)

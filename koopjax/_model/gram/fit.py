@@ -1,0 +1,244 @@
+"""A fit as a function of Δ, by which the stack's Gram matrix differs from its mean (G4 to G7).
+
+It comes in three shapes. `Regression` is least squares on all features, `Whole` is another estimator on
+them, and `Truncated` is any estimator on a realization's own leading directions. Each gives the
+deviation D of `Frame`, with the inputs' rows first. Equations are in docs/derivation.md.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Bool, Float
+
+from .. import noise
+from ..basis import Frame, solve_positive, triangular_factor, whiten
+from ..model import Model
+from ..snapshots import Snapshots, embed, sizes_with_trend
+from . import estimators, subspace
+from .features import Features
+
+
+class Solvers(NamedTuple):
+    """How a batch of realizations is to be solved, which the theory and each device choose for themselves."""
+
+    find: subspace.Finder = subspace.smooth
+    singly: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function
+
+    def inverse(self, matrix: Array) -> Array:
+        return self.singly(lambda one: jnp.linalg.inv(one))(matrix)
+
+
+class Regression(NamedTuple):
+    into_a: Float[Array, "stack k"]  # the whitened regressors
+    into_b: Float[Array, "stack fresh"]  # the residuals of the columns of Y that are not copies of X's
+    gram: Float[Array, "k k"]  # the mean of A'A, which is the identity up to rounding
+    pick: Float[Array, "fresh p"]  # from those columns to the whitened ones
+
+    @property
+    def size(self) -> int:
+        """The elements of a realization's largest array."""
+        return len(self.into_a) ** 2
+
+    def equations(self, delta: Float[Array, "stack stack"]) -> tuple[Array, Array]:
+        half = self.into_a.T @ delta
+        return self.gram + half @ self.into_a, half @ self.into_b
+
+    def deviation(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
+        return solvers.singly(solve_positive)(*self.equations(delta)) @ self.pick, jnp.array(True)
+
+
+class Whole(NamedTuple):
+    into: Float[Array, "stack joint"]  # the whitened [U, X, Y]
+    gram: Float[Array, "joint joint"]
+    assumed: Float[Array, "joint joint"]
+    centre: Float[Array, "k p"]
+    spectrum: tuple[Array, Array] | None  # of total least squares at the mean
+
+    @property
+    def size(self) -> int:
+        return len(self.into) ** 2
+
+    def deviation(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
+        def solve(gram: Array) -> tuple[Array, Array]:
+            found = [jnp.array(True)]
+
+            def leading(matrix: Array, count: int) -> Array:
+                assert self.spectrum is not None
+                values, vectors = self.spectrum
+                change = vectors.T @ matrix @ vectors - jnp.diag(values)
+                span, found[0] = solvers.find(values, lambda span: change @ span, count)
+                return vectors @ span
+
+            order = self.centre.shape[1]
+            return estimators.estimate(model.estimator, gram, self.assumed, order, leading), found[0]
+
+        fitted, found = solvers.singly(solve)(self.gram + self.into.T @ delta @ self.into)
+        return fitted - self.centre, found
+
+
+class Truncated(NamedTuple):
+    into_u: Float[Array, "stack inputs"]
+    into_x: Float[Array, "stack p"]  # along the eigenvectors of the mean X'X
+    into_y: Float[Array, "stack p"]
+    values: Float[Array, " p"]  # its eigenvalues
+    anchor: Float[Array, "r p"]  # the record's own leading directions
+    scale: Float[Array, " r"]  # one over the record's length along each
+    root: Float[Array, "stack stack"]  # of the mean Gram matrix
+    assumed: Float[Array, "stack stack"]
+    centre: Float[Array, "k r"]
+
+    @property
+    def size(self) -> int:
+        return self.root.size
+
+    def solve(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Array, Bool[Array, ""]]:
+        """The operator, and the map from the stack to X in the fit's coordinates."""
+        rank = len(self.scale)
+        span, found = solvers.find(self.values, lambda v: self.into_x.T @ (delta @ (self.into_x @ v)), rank)
+        # The coordinates closest to the record's, so that elements compare across realizations.
+        span = span @ (solvers.inverse(self.anchor @ span) * self.scale)
+        into_x = self.into_x @ span
+        into = jnp.concatenate([self.into_u, into_x, self.into_y @ span], axis=1)
+        rows = self.root @ into
+        if model.estimator == "least-squares":
+            upper = rows[:, :-rank].T @ rows + (delta @ into[:, :-rank]).T @ into
+            return solvers.singly(solve_positive)(upper[:, :-rank], upper[:, -rank:]), into_x, found
+        gram, assumed = rows.T @ rows + into.T @ (delta @ into), into.T @ (self.assumed @ into)
+        fitted = solvers.singly(partial(estimators.estimate, model.estimator, order=rank))(gram, assumed)
+        return fitted, into_x, found
+
+    def deviation(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
+        fitted, _, found = self.solve(model, delta, solvers)
+        return fitted - self.centre, found
+
+    def loadings(
+        self, model: Model, delta: Array, solvers: Solvers, along: Float[Array, "stack n"]
+    ) -> tuple[Array, Array, Array]:
+        """The operator, and the regression of the channels on the fit's coordinates."""
+        fitted, into_x, found = self.solve(model, delta, solvers)
+        half = (self.root @ into_x).T @ self.root + into_x.T @ delta
+        return fitted, solvers.singly(solve_positive)(half @ into_x, half @ along), found
+
+    def turn(self, model: Model, delta: Array) -> Float[Array, ""]:
+        """Of the last direction that is kept towards the next, to first order."""
+        rank = len(self.scale)
+        if rank == len(self.values):
+            return jnp.zeros(())
+        return (
+            self.into_x[:, rank]
+            @ delta
+            @ self.into_x[:, rank - 1]
+            / (self.values[rank - 1] - self.values[rank])
+        )
+
+
+Fit = Regression | Whole | Truncated
+
+
+class Fitted(NamedTuple):
+    fit: Any
+    frame: Frame
+    dependent: Bool[Array, " k"]  # the regressors that are combinations of earlier ones
+    basis: Float[Array, "p r"] | None  # the leading directions of a truncated fit
+    regressors: Float[Array, "stack k"]  # whitened, at the mean
+
+
+def _columns(model: Model, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where U, X and Y stand in the stack."""
+    place = np.arange((model.delays + 1) * width).reshape(model.delays + 1, model.copies, -1)
+    states = place.shape[2] - model.inputs
+    return place[:-1, 0, states:].ravel(), place[:-1, 0, :states].ravel(), place[1:, -1, :states].ravel()
+
+
+def raw_columns(model: Model, features: Features) -> list[Array]:
+    """The maps from the stack, in working coordinates, to U, X and Y in the record's own."""
+    backward = jnp.kron(jnp.eye(model.delays + 1), features.backward)
+    return [backward[:, place] for place in _columns(model, len(features.forward))]
+
+
+def stack_factor(model: Model, series: Array, data: Snapshots) -> Float[Array, "height stack"]:
+    return triangular_factor(embed(series, data.first, model.delays + 1))
+
+
+def leading_directions(x: Array) -> tuple[Array, Array]:
+    """The singular values and right singular vectors, with the largest entry of each positive."""
+    _, lengths, directions = jnp.linalg.svd(x, full_matrices=len(x) < x.shape[1])
+    largest = jnp.take_along_axis(directions, jnp.abs(directions).argmax(axis=1, keepdims=True), axis=1)
+    return jnp.pad(lengths, (0, x.shape[1] - len(lengths))), (directions * jnp.sign(largest)).T
+
+
+def truncated_frame(inputs: Array, scale: Array, centre: Array) -> Frame:
+    left, back, rank = block_diag(inputs, jnp.diag(scale)), jnp.diag(1 / scale), len(scale)
+    return Frame(left @ centre @ back, left, back, centre[-rank:], jnp.eye(rank), back)
+
+
+def usable_scale(lengths: Array, rank: int) -> Array:
+    # `choose_rank` refuses a rank above the span, but it cannot see traced values.
+    return 1 / jnp.where(lengths > 1e-13 * lengths[0], lengths, jnp.nan)[:rank]
+
+
+def _truncated(model: Model, raw: list[Array], clean: Array, root: Array, assumed: Array) -> Fitted:
+    (u, x, y), rank = raw, model.rank or 0
+    lengths, directions = leading_directions(clean @ x)
+    sizes, basis = leading_directions(root @ x)
+    inputs = whiten(root @ u).forward if model.inputs else jnp.zeros((0, 0))
+    directions, scale = directions[:, :rank], usable_scale(lengths, rank)
+    parts = u @ inputs, x @ basis, y @ basis, sizes**2, directions.T @ basis, scale, root, assumed
+    fit = Truncated(*parts, jnp.zeros(()))
+    centre = lax.stop_gradient(fit.solve(model, jnp.zeros_like(assumed), Solvers())[0])
+    regressors = jnp.concatenate([fit.into_u, fit.into_x[:, :rank] / sizes[:rank]], axis=1)
+    frame = truncated_frame(inputs, scale, centre)
+    return Fitted(fit._replace(centre=centre), frame, jnp.zeros(len(centre), bool), directions, regressors)
+
+
+def build(
+    model: Model, features: Features, data: Snapshots, clean: Array, mean: Array, assumed: Array
+) -> Fitted:
+    """The fit about a Gram matrix with the root `mean`. `clean` is that of the record as it is.
+
+    Only `assumed` carries a derivative; that of the mean is for the caller to pass in Δ.
+    """
+    clean, root = lax.stop_gradient((clean, mean))
+    root = jnp.pad(root, ((0, root.shape[1] - len(root)), (0, 0)))
+    raw, places = raw_columns(model, features), _columns(model, len(features.forward))
+    if model.rank is not None:
+        return _truncated(model, raw, clean, root, assumed)
+
+    regressors, p = jnp.concatenate(raw[:2], axis=1), len(places[1])
+    basis = whiten(root @ regressors, lax.stop_gradient(sizes_with_trend(model, data)))
+    forward, back, padding = basis.forward[-p:, -p:], basis.backward[-p:, -p:], basis.padding
+    into_a, into_y = regressors @ basis.forward, raw[2] @ forward
+    # Under sensor noise all but the newest copy in Y are columns of X, so their fit is exact.
+    fresh = p // model.delays if model.shared and model.estimator != "forward-backward" else p
+    fit: Fit
+    if model.estimator == "least-squares":
+        a = root @ into_a
+        gram = a.T @ a + padding
+        fitted = solve_positive(gram, a.T @ root)
+        mean, centre, chosen = basis.forward @ (fitted @ raw[2]), fitted @ into_y, places[2][-fresh:]
+        into_b = jnp.eye(len(root))[:, chosen] - into_a @ fitted[:, chosen]
+        fit = Regression(into_a, into_b, gram, raw[2][chosen][:, -fresh:] @ forward[-fresh:])
+    else:
+        into = jnp.concatenate([into_a, into_y], axis=1)
+        # Features that carry nothing are fitted as constants, and cleared afterwards.
+        idle = jnp.concatenate([padding, padding[:, -p:]], axis=1)
+        gram, assumed = (root @ into).T @ (root @ into) + idle.T @ idle, into.T @ assumed @ into
+        centre, spectrum = lax.stop_gradient(estimators.estimate(model.estimator, gram, assumed, p)), None
+        if model.estimator == "total-least-squares":
+            spectrum = estimators.eigen_basis(estimators.against_noise(gram, assumed, len(padding))[1])
+        fit, centre = Whole(into, gram, assumed, centre, spectrum), centre - padding[:, -p:]
+        mean = basis.forward @ centre @ back
+    frame = Frame(mean, basis.forward, back * (np.arange(p) >= p - fresh), centre[-p:], jnp.eye(p), back)
+    return Fitted(fit, frame, ~basis.kept, None, into_a)
+
+
+def mean_root(signal: Float[Array, "height stack"], expected: Float[Array, "stack stack"]) -> Array:
+    """A root of the mean Gram matrix, from one of the signal's and the noise's expected share."""
+    return triangular_factor(
+        lax.stop_gradient(jnp.concatenate([signal, noise.root(lax.stop_gradient(expected))]))
+    )
