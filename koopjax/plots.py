@@ -6,7 +6,7 @@ matplotlib's settings. A result that lacks what a figure shows raises `InputErro
     validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
                 eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes
-    modes       damping, shapes
+    modes       spectrum, stabilization, damping, shapes
     budget      budget
     any         record, and `report`, which writes the page and all of its figures to a folder
 """
@@ -18,6 +18,7 @@ from ._report.figures.modes import damping
 from ._report.figures.published_laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
 from ._report.figures.record import record
 from ._report.figures.shapes import shapes
+from ._report.figures.spectrum import spectrum, stabilization
 from ._report.figures.sweep import sweep, sweep_modes
 from ._report.figures.variances import agreement, convergence, variances
 from ._report.write import write_report as report
@@ -35,6 +36,8 @@ __all__ = [
     "record",
     "report",
     "shapes",
+    "spectrum",
+    "stabilization",
     "sweep",
     "sweep_modes",
     "variances",

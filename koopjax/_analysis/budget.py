@@ -11,15 +11,18 @@ from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
 from .._errors import InputError, check_between, check_choice, check_whole, refusing_unknown_options
 from .._oscillations.planning.allocate import Box, Problem
-from .._oscillations.planning.targets import QUANTITIES, ModeTarget
+from .._oscillations.planning.targets import QUANTITIES, ModeTarget, OperatorTarget
 from .._oscillations.ringdown.identify import deviations
+from .._progress import stage
 from .._results.base import origin
 from .._results.budget import Budget
 from .._runner.threads import single_threaded_blas
 from .._text import listing
 from .budget_aims import aim_at_mode, aim_at_operator
-from .modes import stored
+from .oscillations.choose import MODELS
+from .oscillations.shared import stored
 
+_SAMPLES = {"ringdown": 500, "stochastic": 100, "": 20_000}
 _TOLERANCE = 0.1  # of the half-width, unless three standard errors are more
 
 
@@ -44,6 +47,12 @@ def budget(
     rank: int | None = None,
     dictionary: Any = "identity",
     noise: str = "sensor",
+    noise_filter: Any = None,
+    distribution: str = "gaussian",
+    gain: Any = None,
+    offset: Any = None,
+    model: str = "auto",
+    inputs: Any = None,
 ) -> Budget:
     """The loosest sigma for each channel at which an interval is as narrow as wanted.
 
@@ -66,12 +75,19 @@ def budget(
         max_sigma: The worst to be allowed. By default today's, or if those already meet the target,
             twice what `uniform_scale` allows.
         level: The probability that the interval holds the true value.
-        samples: Noisy records in the Monte Carlo: by default 500 for a mode and 20,000 for K. 0 skips it.
+        samples: Noisy records in the Monte Carlo: by default 500 for a ringdown, 100 under the
+            stochastic model and 20,000 for K. 0 skips it.
         seed: The seed of the Monte Carlo.
         delays: As in `modes`, or for "operator" as in `validate`.
         rank: Likewise.
         dictionary: As in `validate`, for "operator" only.
         noise: Likewise.
+        noise_filter: Likewise.
+        distribution: Likewise.
+        gain: Likewise. It stays as it is while the sigmas change.
+        offset: Likewise.
+        inputs: Not taken: an exact input has no sensor to price.
+        model: As in `modes`, for a frequency or a damping only.
 
     Example:
         >>> import numpy as np, koopjax
@@ -89,37 +105,66 @@ def budget(
     name = "half_width, a ratio such as 0.003 for ± 0.3 points," if target == "damping" else "half_width"
     wanted = check_between(name, half_width, 0, 1 if target == "damping" else np.inf)
     level, seed = check_between("level", level, 0, 1), check_whole("seed", seed, 0, 2**63 - 1)
-    samples = (20_000 if target == "operator" else 500) if samples is None else samples
-    samples = 0 if samples == 0 else check_whole("samples, unless 0,", samples, 20, 10**9)
+    if samples is not None:
+        samples = 0 if samples == 0 else check_whole("samples, unless 0,", samples, 20, 10**9)
     record = as_record(values, dt)
+    if inputs is not None or record.inputs:
+        raise InputError(
+            "budget takes no inputs. Leave --inputs out, or use validate or modes, which take them."
+        )
     prices = _costs(record, costs)
     low, high = _bound(record, "min_sigma", min_sigma), _bound(record, "max_sigma", max_sigma)
     settings = {
         **{"dt": record.dt, "sigma": sigma, "half_width": wanted, "target": target, "near": near},
         **{"elements": elements, "costs": costs, "min_sigma": min_sigma, "max_sigma": max_sigma},
         **{"level": level, "samples": samples, "seed": seed, "delays": delays, "rank": rank},
-        **{"dictionary": dictionary, "noise": noise},
+        **{"dictionary": dictionary, "noise": noise, "model": check_choice("model", model, MODELS)},
+        **{"noise_filter": noise_filter, "distribution": distribution, "gain": gain, "offset": offset},
     }
     quantile = special.ndtri((1 + level) / 2)
     most = np.clip(wanted / quantile, 1e-100, 1e100) ** 2
     with jax.enable_x64():
         aim = (aim_at_operator if target == "operator" else aim_at_mode)(record, settings)
+        samples = settings["samples"] = _SAMPLES[aim.model] if samples is None else samples
         present, today = aim.target.present, np.zeros(len(prices))
         problem = Problem(aim.target.variances, aim.target.count, most)
-        if not np.isfinite(problem.excess(today)).all():
+        with stage("setting up the theory"):
+            excess = problem.excess(today)
+        if not np.isfinite(excess).all():
             raise InputError(
                 "The analytic variance is not finite for this record. Run validate or modes on it to see why."
             )
-        uniform = problem.shift(today)
-        box = _box(record, present, uniform, low, high)
-        x = problem.solve(prices, box)
+        with stage("searching for the cheapest sensors"):
+            uniform = problem.shift(today)
+            box = _box(record, present, uniform, low, high)
+            floor = (
+                most * np.exp(problem.worst(today - 20))
+                if isinstance(aim.target, OperatorTarget) and aim.target.calibrated
+                else aim.target.floor
+            )
+            if floor > most:
+                # Perfect sensors would be the best, but those that come within a percent of them will do.
+                near_best = Problem(aim.target.variances, aim.target.count, 1.02 * floor)
+                x = near_best.solve(prices, box) if near_best.worst(today) > 0 else np.clip(today, *box)
+            else:
+                x = problem.solve(prices, box)
         now, achieved = (float(quantile * np.sqrt(most) * np.exp(problem.worst(at) / 2)) for at in (today, x))
         simulated, error, bias = aim.target.simulate(x, level, samples, seed)
-        share = problem.shares(today)
+        samples = 0 if np.isnan(simulated) else samples
+        share, floor, duration = problem.shares(today), float(quantile * np.sqrt(floor)), np.nan
+        if not isinstance(aim.target, OperatorTarget):
+            duration = aim.target.duration((wanted / (aim.today or now)) ** 2)
 
     confirmed = bool(abs(simulated / achieved - 1) <= max(_TOLERANCE, 3 * error)) if samples else None
     warnings = list(aim.warnings)
-    if achieved > wanted:
+    if floor > wanted:
+        cause = (
+            "load noise alone leaves more. Record for longer"
+            if aim.model
+            else "gain and offset alone leave more. Calibrate better"
+        )
+        warnings.append(f"No sigma meets the target, as {cause}.")
+    elif achieved > wanted:
         remedy = "Widen half_width" if min_sigma is None else "Lower min_sigma or widen half_width"
         warnings.append(f"No sensors within the bounds meet the target. {remedy}.")
     if np.isinf(simulated) or (isinstance(aim.target, ModeTarget) and aim.target.drowned(x)):
@@ -161,6 +206,9 @@ def budget(
         min_sigma=present * np.exp(box[0]),
         max_sigma=present * np.exp(box[1]),
         uniform_scale=float(np.exp(uniform)) if np.isfinite(uniform) else np.nan,
+        model=aim.model,
+        floor=floor,
+        duration=duration,
     )
 
 

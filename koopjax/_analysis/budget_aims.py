@@ -6,35 +6,43 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._data.noise.sigma import resolve_sigma
 from .._data.record import Record
+from .._engine import sensing
 from .._errors import InputError, check_between, check_whole
+from .._options import Options
 from .._oscillations.planning.targets import ModeTarget, OperatorTarget
 from .._oscillations.ringdown.fit import inverse
 from .._oscillations.ringdown.identify import Ringdown, deviations, identify
+from .._oscillations.stamps import evened
 from .._text import listing
-from .modes import fit_record, report
+from .oscillations.choose import check_record, find
+from .oscillations.driven_target import DrivenTarget
+from .oscillations.shared import Found
 
 
 class Aim(NamedTuple):
-    target: ModeTarget | OperatorTarget
+    target: ModeTarget | DrivenTarget | OperatorTarget
     subject: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     today: float | None = None  # the present half-width, where the target's own model may not give it
+    model: str = ""
 
 
 def aim_at_mode(record: Record, settings: dict[str, Any]) -> Aim:
-    for name, default in (("elements", None), ("dictionary", "identity"), ("noise", "sensor")):
+    defaults = {"elements": None, "dictionary": "identity", "noise": "sensor", "distribution": "gaussian"}
+    defaults |= dict.fromkeys(("noise_filter", "gain", "offset"))
+    for name, default in defaults.items():
         if not isinstance(settings[name], type(default)) or settings[name] != default:
             raise InputError(
                 f"{name} applies to the target 'operator' only. Leave it out, or choose that target."
             )
     near = None if settings["near"] is None else check_between("near, in Hz,", settings["near"], 0)
     options = {name: settings[name] for name in ("delays", "rank")}
-    model, noise = fit_record(record, settings["sigma"], **options)
-    found, order = report(record, model, noise, {**settings, "min_damping": None})
-    if not len(order):
+    check_record(record, settings["model"])
+    whole = find(evened(record), {**settings, "min_damping": None, "band": None})
+    found, model = whole.result, whole.model
+    if not len(found.frequency):
         raise InputError("No oscillation stands out from the noise. Choose a window that holds one.")
     k = 0 if near is None else int(np.abs(found.frequency - near).argmin())
     if near is not None and abs(found.frequency[k] - near) > 0.2 * near:
@@ -45,7 +53,10 @@ def aim_at_mode(record: Record, settings: dict[str, Any]) -> Aim:
         warnings += (
             f"This mode is flagged {listing(found.flags[k])} by modes. Better sensors may not cure that.",
         )
-    pole, notes = model.fit.poles[model.fit.poles.imag != 0][order[k]], found.notes
+    subject = f"the {settings['target']} of the {found.frequency[k]:.4g} Hz mode"
+    if found.model == "stochastic":
+        return _aim_at_driven(whole, k, settings, subject, warnings)
+    pole, notes = whole.parts[k], found.notes
     present = model.whitening.scale
     today = _half_width(record, model, pole, settings)
     if (simpler := _as_seen_by_looser_sensors(record, model, pole, settings)).fit.rank < model.fit.rank:
@@ -56,13 +67,26 @@ def aim_at_mode(record: Record, settings: dict[str, Any]) -> Aim:
     # Poles that describe misfit are not all significant by themselves, so a new search would not find
     # the model that the theory is about.
     held = "misfit" in found.flags[k]
-    if settings["samples"]:
+    if settings["samples"] != 0:
         how = "with the number of modes held" if held else "from scratch"
         notes += (f"The Monte Carlo adds noise to the fitted record and fits it again, {how}.",)
     target = ModeTarget(record, model, pole, settings["target"], present, None if held else options)
-    return Aim(
-        target, f"the {settings['target']} of the {found.frequency[k]:.4g} Hz mode", notes, warnings, today
+    return Aim(target, subject, notes, warnings, today, "ringdown")
+
+
+def _aim_at_driven(
+    found: Found, k: int, settings: dict[str, Any], subject: str, warnings: tuple[str, ...]
+) -> Aim:
+    if not found.result.sigma.all():
+        raise InputError(
+            "A budget prices sensors against today's, so it needs a sigma above 0 on every channel."
+        )
+    notes = tuple(note for note in found.result.notes if not note.startswith("Sigma plays no part"))
+    notes += (
+        "The budget takes the mode alone, under its random forces, the sensors' noise and a background that "
+        "accounts for the rest of today's interval. The Monte Carlo simulates the whole model.",
     )
+    return Aim(DrivenTarget(found, k, settings["target"]), subject, notes, warnings, model="stochastic")
 
 
 def _half_width(record: Record, model: Ringdown, pole: complex, settings: dict[str, Any]) -> float:
@@ -90,12 +114,17 @@ def _as_seen_by_looser_sensors(
 def aim_at_operator(record: Record, settings: dict[str, Any]) -> Aim:
     if settings["near"] is not None:
         raise InputError("near chooses a mode. For the target 'operator', give elements instead.")
-    noise = resolve_sigma(record, settings["sigma"])
+    if settings["model"] != "auto":
+        raise InputError("model chooses how a mode is fitted. For the target 'operator', leave it out.")
+    sensors = {name: settings[name] for name in ("noise", "noise_filter", "distribution", "gain", "offset")}
+    noise = sensing.noise_of(record, settings["sigma"], Options(**sensors))
     if not deviations(noise.sigma).all():
         raise InputError(
             "A budget prices sensors against today's, so it needs a sigma above 0 on every channel."
         )
-    options = {name: settings[name] for name in ("dictionary", "noise", "delays", "rank")}
+    # A total vector error in sigma may have added to the gain and the offset.
+    options = sensors | {"gain": noise.gain, "offset": noise.offset}
+    options |= {name: settings[name] for name in ("dictionary", "delays", "rank")}
     target = OperatorTarget(record, noise.sigma, {k: v for k, v in options.items() if v is not None})
     subject = "the widest element of K"
     if settings["elements"] is not None:

@@ -38,6 +38,7 @@ class Record:
         shape: The grid that the channels fill in C order, such as (height, width), or empty.
         inputs: How many of the channels, counted from the last, drive the system.
         switches: The 0/1 columns that were left out, or None.
+        jitter: Each row's stamp less its `time`, in seconds, or None where they agree. It is not stored.
         path: The file's absolute path, so that no result is written over it. It is not stored.
     """
 
@@ -56,6 +57,7 @@ class Record:
     shape: tuple[int, ...] = ()
     inputs: int = 0
     switches: Switches | None = None
+    jitter: np.ndarray | None = field(default=None, metadata={"stored": False})
     path: str = field(default="", metadata={"stored": False})
 
     @property

@@ -17,6 +17,10 @@ _ALWAYS_ENOUGH = 160  # rows
 _MOST_MISSING = 0.25  # one dropout over the longest segment, and all of them over the record
 
 
+class TooShortError(InputError):
+    """The record is too short for the stochastic model, though not for the ringdown."""
+
+
 class Stretch(NamedTuple):
     """Rows of the record, and the number of steps from the first of them to each."""
 
@@ -38,14 +42,14 @@ class Stretch(NamedTuple):
         return grid
 
 
-def _steps(record: Record) -> np.ndarray:
+def steps(record: Record) -> np.ndarray:
     """The steps from each row's predecessor to it, or 0 where a new trajectory may start."""
     values, starts = record.values, np.array(record.starts)
     sizes, later = np.diff(starts, append=len(values)), starts[1:]
     steps = np.ones(len(values), int)
     steps[starts] = 0
-    # Separate records are laid one step apart. Runs of a clock that restarts are laid like a dropout.
-    if any("time restarts" in text for text in (*record.notes, *record.warnings)):
+    # Separate records are laid one step apart. Runs of one file are laid like a dropout.
+    if any("time restarts" in text or "runs apart" in text for text in (*record.notes, *record.warnings)):
         return steps
     exact = (record.time[later] - record.time[later - 1]) / record.dt
     whole = np.round(exact)
@@ -63,8 +67,8 @@ def _steps(record: Record) -> np.ndarray:
 
 def stretches(record: Record) -> list[Stretch]:
     """The stretches that are long enough to pay for amplitudes of their own."""
-    steps = _steps(record)
-    edges = [*np.flatnonzero(steps == 0).tolist(), len(steps)]
+    apart = steps(record)
+    edges = [*np.flatnonzero(apart == 0).tolist(), len(apart)]
     longest = int(np.diff(edges).max())
     if longest < FEWEST_ROWS:
         raise InputError(
@@ -73,4 +77,4 @@ def stretches(record: Record) -> list[Stretch]:
             "are in rows."
         )
     fewest = max(FEWEST_ROWS, min(longest // 10, _ALWAYS_ENOUGH))
-    return [Stretch(slice(a, b), np.cumsum(steps[a:b])) for a, b in pairwise(edges) if b - a >= fewest]
+    return [Stretch(slice(a, b), np.cumsum(apart[a:b])) for a, b in pairwise(edges) if b - a >= fewest]

@@ -9,6 +9,7 @@ from .._text import columns
 from .base import Result, Table
 
 _MOST_PRINTED = 12
+_TIMES = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,6 +41,11 @@ class Budget(Result):
         max_sigma: The upper bounds that were used.
         uniform_scale: The factor that meets the target when every sigma is scaled alike, whatever the
             bounds. NaN if there is none.
+        model: The model that `modes` fitted, "ringdown" or "stochastic". Empty for K.
+        floor: The half-width that perfect sensors would leave, because loads drive the mode or, for K,
+            because of gain and offset.
+        duration: The seconds of record that would meet the target with today's sensors. Infinite if the
+            mode dies away first, and NaN for K.
     """
 
     kind: ClassVar[str] = "budget"
@@ -62,6 +68,9 @@ class Budget(Result):
     min_sigma: np.ndarray
     max_sigma: np.ndarray
     uniform_scale: float
+    model: str = ""
+    floor: float = 0.0
+    duration: float = np.nan
 
     def describe(self) -> str:
         widths = [
@@ -79,12 +88,33 @@ class Budget(Result):
         if self.feasible and self.present <= self.wanted:
             outcome = "Today's sensors already meet the target."
         lines = [f"The {100 * self.level:g}% interval of {self.subject}. {outcome}", columns(widths), ""]
+        lines += [*self._limits(), ""] if self.model else []
         lines.append(self._channels())
         if self.share.min() < -0.0005:
             lines.append("A share is negative where more noise would shrink the spread.")
         if np.isfinite(self.uniform_scale):
             lines.append(f"\nScaling every sigma alike would take a factor of {self.uniform_scale:.3g}.")
         return "\n".join(lines)
+
+    def _limits(self) -> list[str]:
+        """What better sensors cannot do, and what a longer record can."""
+        if not self.model:
+            return []
+        sensors = "No load noise shows in this record, so all of the interval is the sensors' doing."
+        if self.floor > 0.005 * self.present:
+            sensors = (
+                f"Perfect sensors would still leave {self._width(self.floor, 2)}, which is "
+                f"{100 * self.floor / self.present:.0f}% of today's interval: that part is load noise."
+            )
+        if np.isinf(self.duration):
+            return [sensors, "No longer record meets the target with today's sensors, as the mode dies away."]
+        value, unit = next(
+            (self.duration / size, unit) for size, unit in _TIMES if self.duration >= 2 * size or size == 1
+        )
+        return [
+            sensors,
+            f"With today's sensors, the target takes about {float(f'{value:.2g}'):g} {unit} of record.",
+        ]
 
     def _width(self, value: float, digits: int = 3) -> str:
         scale, unit = {"damping": (100, " points"), "frequency": (1, " Hz")}.get(self.target, (1, ""))

@@ -115,7 +115,7 @@ def test_min_damping():
     system = Ringdown((0.4, 0.9, 1.5), (0.06, 0.03, -0.004), ((1, 0.5), (0.5j, 1), (0.3, -0.3)))
     found = koopjax.modes(system.clean, system.dt, 0.02, min_damping=0.03)
     assert [found.verdicts[k] for k in np.argsort(found.frequency)] == ["above", "undecided", "below"]
-    assert "against 3%" in str(found) and "sensor noise alone" in str(found)
+    assert "against 3%" in str(found) and "white sensor noise" in str(found)
     assert koopjax.modes(system.clean, system.dt, 0.02).verdicts == ()
 
 
@@ -129,7 +129,10 @@ def test_a_sigma_that_is_too_small_is_warned_of():
 def test_load_noise_leaves_no_mode_unflagged():
     generator = np.random.default_rng(0)
     ambient = signal.lfilter([1], [1, -0.95], generator.standard_normal((600, 3)), axis=0)
-    found = koopjax.modes(ambient + 0.01 * generator.standard_normal((600, 3)), 1 / 30, min_damping=0.03)
+    values = ambient + 0.01 * generator.standard_normal((600, 3))
+    chosen = koopjax.modes(values, 1 / 30)
+    assert chosen.model == "stochastic" and chosen.flagged.all()
+    found = koopjax.modes(values, 1 / 30, min_damping=0.03, model="ringdown")
     assert found.flagged.all() and set(found.verdicts) <= {"undecided"}
     assert "misfit" in found.warnings[0]
 
@@ -139,6 +142,7 @@ def test_a_wandering_frequency_is_not_trusted():
     chirp = np.cos(2 * np.pi * (time + 0.001 * time**2))[:, None] * [1, -0.5]
     found = koopjax.modes(chirp + 0.003 * np.random.default_rng(0).standard_normal(chirp.shape), 1 / 30)
     assert found.flagged.all() and found.frequency[0] == pytest.approx(1.03, abs=0.03)
+    assert found.frequency_interval[0, 0] < 1.015 and found.frequency_interval[0, 1] > 1.045
 
 
 @pytest.mark.parametrize("values", [NOISY, np.random.default_rng(0).standard_normal((100, 2))])

@@ -138,6 +138,7 @@ def from_block(block: Block, taken: list[Column], line: Timeline, asked: Request
         channels=tuple(names),
         units=("",) * len(names),
         time=line.time[rows],
+        jitter=None if line.jitter is None else line.jitter[rows],
         starts=tuple(np.flatnonzero(opens).tolist()),
         columns=tuple(columns),
         shape=shape,

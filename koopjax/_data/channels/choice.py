@@ -122,6 +122,7 @@ def from_columns(columns: list[Column], line: Timeline, asked: Request, log: Log
         channels=tuple(column.name for column in kept),
         units=tuple(column.unit for column in kept),
         time=line.time[rows],
+        jitter=None if line.jitter is None else line.jitter[rows],
         starts=tuple(np.flatnonzero(opens).tolist()),
         reference=base.name if base else "",
         columns=tuple(names),

@@ -20,6 +20,7 @@ class Timeline(NamedTuple):
     time: np.ndarray
     linked: np.ndarray  # whether each row is one step after the row before
     dt: float | None
+    jitter: np.ndarray | None = None  # each stamp less its time, where that is more than rounding
 
 
 def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, log: Log) -> None:
@@ -123,8 +124,13 @@ def from_stamps(
         log.notes.append(f"dt is {dt:.6g} s as given; the stamps show {grid.dt:.6g} s.")
     else:
         _check_stated(table.steps, grid.dt, log)
+    uneven = grid.scatter > max(1e-6 * grid.dt, 2 * grid.quantum) and not grid.is_coarse
     return Timeline(
-        order.rows[inside], grid.time[inside] * scale, (grid.linked & ~opens)[inside], dt or grid.dt
+        order.rows[inside],
+        grid.time[inside] * scale,
+        (grid.linked & ~opens)[inside],
+        dt or grid.dt,
+        (order.time - grid.time)[inside] * scale if uneven else None,
     )
 
 

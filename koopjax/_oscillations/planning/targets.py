@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,11 @@ from scipy import special
 
 from ..._data.record import Record
 from ..._engine.experiment import experiment
+from ..._progress import stage
 from ..ringdown.fit import polish, project
 from ..ringdown.identify import Ringdown, Whitening, deviations, identify, whitening
 from ..ringdown.intervals import frequency_and_damping
+from .lone_mode import rows_needed
 
 QUANTITIES = ("frequency", "damping")
 
@@ -29,6 +32,14 @@ class Check(NamedTuple):
     bias: float = 0.0  # the largest shift of a mean, which a variance does not show
 
 
+def holding(errors: np.ndarray, level: float) -> Check:
+    """The half-width that holds `level` of these absolute errors."""
+    z = special.ndtri((1 + level) / 2)
+    density = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+    width = np.quantile(errors, level, method="inverted_cdf")
+    return Check(float(width), float(np.sqrt(level * (1 - level) / len(errors)) / (density * z)))
+
+
 def _rescaled(sigma: np.ndarray, factor: Any) -> Any:
     return sigma * factor if sigma.ndim == 1 else sigma * factor * factor[:, None]
 
@@ -37,6 +48,7 @@ class ModeTarget:
     """The frequency or damping of one pair. The fit weights channels anew for each set of sensors."""
 
     count = 1
+    floor = 0.0  # the variance with perfect sensors
 
     def __init__(
         self,
@@ -71,6 +83,10 @@ class ModeTarget:
         balanced = information / scale / scale[:, None] + 1e-13 * jnp.eye(len(scale))
         return (self.gradient / scale @ jnp.linalg.solve(balanced, self.gradient / scale))[None]
 
+    def duration(self, share: float) -> float:
+        """The seconds of the same ringdown that leave this share of today's variance."""
+        return rows_needed(self.pole.real, self.model.fit.longest, share) * self.dt
+
     def _weights(self, x: np.ndarray) -> Whitening:
         return dataclasses.replace(self.model.whitening, scale=self.present * np.exp(x))
 
@@ -96,15 +112,23 @@ class ModeTarget:
         weights, clean = self._weights(x), self._clean()
         sigma = weights.sigma
         generator, errors = np.random.default_rng(seed), np.full(samples, np.inf)
-        for index in range(samples):
+
+        def refit(index: int) -> None:
             poles = self._refit(clean + weights.undo(generator.standard_normal(clean.shape)), sigma)
             if len(pairs := poles[poles.imag != 0]):
                 nearest = pairs[[np.abs(pairs - self.pole).argmin()]]
                 errors[index] = abs(frequency_and_damping(nearest, self.dt)[0][0, self.column] - self.truth)
-        z = special.ndtri((1 + level) / 2)
-        density = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
-        width = np.quantile(errors, level, method="inverted_cdf")
-        return Check(float(width), float(np.sqrt(level * (1 - level) / samples) / (density * z)))
+
+        started = time.perf_counter()
+        refit(0)
+        seconds = (time.perf_counter() - started) * samples
+        with stage(
+            "refitting simulated records", samples, seconds=seconds, remedy="fewer --samples"
+        ) as advance:
+            for index in range(1, samples):
+                refit(index)
+                advance(index + 1)
+        return holding(errors, level)
 
     def _refit(self, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         if self.options is not None:
@@ -117,9 +141,11 @@ class ModeTarget:
 class OperatorTarget:
     """Elements of K, as `validate` treats them: the record is the truth, and noise is added to it."""
 
+    floor = 0.0
+
     def __init__(self, record: Record, sigma: np.ndarray, options: dict[str, Any]) -> None:
         self.record, self.sigma, self.options = record, sigma, options
-        self.present = deviations(sigma)
+        self.present, self.calibrated = deviations(sigma), bool({"gain", "offset"} & options.keys())
         self.size = jax.eval_shape(self._run, np.zeros(len(self.present))).operator.shape[0]
         self.elements = np.arange(self.size**2)
 
@@ -136,7 +162,8 @@ class OperatorTarget:
 
     def simulate(self, x: np.ndarray, level: float, samples: int, seed: int) -> Check:
         """The half-width of the widest element."""
-        outcome = self._run(x, samples, seed)
+        with stage("running the Monte Carlo", remedy="fewer --samples"):
+            outcome = jax.block_until_ready(self._run(x, samples, seed))
         bias = float(np.abs(outcome.analytic.mean - outcome.operator).ravel()[self.elements].max())
         if not samples:
             return Check(np.nan, np.nan, bias)

@@ -2,7 +2,8 @@
 
 Each segment is Y = offsets + Φ(poles)·A + noise. For given poles A is linear, so only the poles are
 searched. The columns of Φ, the rows of A and the real parameters θ share one layout: a real part for
-every pole, then an imaginary part for every pair.
+every pole, then an imaginary part for every pair. A negative eigenvalue is a pair whose imaginary part is
+pinned at π, and whose second column is 0.
 """
 
 import math
@@ -29,6 +30,7 @@ def waves(poles: np.ndarray, rows: int) -> np.ndarray:
     size = math.isqrt(rows) + 1
     steps = np.arange(size)[:, None] * poles
     exponentials = (np.exp(size * steps)[:, None] * np.exp(steps)).reshape(size**2, len(poles))[:rows]
+    exponentials.imag[:, poles.imag == np.pi] = 0
     return np.hstack([exponentials.real, exponentials.imag[:, poles.imag != 0]])
 
 
@@ -48,6 +50,7 @@ class Piece:
             values = values.copy()
             values[self.missing] = 0
         norms = np.maximum(np.linalg.norm(self.basis, axis=0), 1e-100)
+        norms[len(poles) :][poles.imag[poles.imag != 0] == np.pi] = 1e30
         q, r = np.linalg.qr(np.vstack([self.basis / norms, _RIDGE * np.eye(len(norms))]))
         self.q = q[: len(values)]
         self.root = np.linalg.inv(r) / norms[:, None]  # (Φ'Φ)⁻¹ = root·root'
@@ -151,6 +154,8 @@ class Fit:
         total = np.zeros((self.rank, self.rank))
         for piece in self.pieces:
             total += np.tensordot(piece.turns, piece.slope_gram @ piece.turns, axes=((1, 2), (1, 2)))
+        pinned = len(self.poles) + np.flatnonzero(self.poles.imag[self.poles.imag != 0] == np.pi)
+        total[pinned, pinned] = 1e60
         return total
 
     def errors(self) -> np.ndarray:
@@ -168,6 +173,7 @@ def project(poles: np.ndarray, segments: Sequence[np.ndarray]) -> Fit:
     rows = max(map(len, segments))
     edge = 1e-3 / rows
     angle = np.where(poles.imag != 0, np.abs(np.angle(np.exp(1j * poles.imag))).clip(edge, np.pi - edge), 0)
+    angle[poles.imag == np.pi] = np.pi
     rate = poles.real.clip(_FASTEST_DECAY, _MOST_GROWTH / rows)
     # A real pole at 0 is the offset. Just beside 0 it is a ramp, which is what the search is after.
     rate = np.where((angle == 0) & (np.abs(rate) < edge / 100), edge / 100, rate)

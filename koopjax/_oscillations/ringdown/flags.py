@@ -67,7 +67,8 @@ def _fragile(model: Ringdown, errors: np.ndarray) -> np.ndarray:
         for extra in extras:
             distance = np.abs(fit.poles[:, None] - embedding.poles(rank + extra))
             votes += distance.min(axis=1, initial=np.inf) < reach
-    return votes < 2
+    # The DMD gives no negative eigenvalue to compare with.
+    return (votes < 2) & (fit.poles.imag != np.pi)
 
 
 def _unresolved(fit: Fit, errors: np.ndarray) -> np.ndarray:
@@ -81,11 +82,12 @@ def _unresolved(fit: Fit, errors: np.ndarray) -> np.ndarray:
     duration = np.sqrt(np.sum(weight * (time - np.sum(weight * time, axis=0)) ** 2, axis=0))
     gaps = np.abs(fit.poles[:, None] - fit.poles) + np.diag(np.full(len(errors), np.inf))
     mirror = 2 * np.minimum(fit.poles.imag, np.pi - fit.poles.imag)
+    mirror[fit.poles.imag == np.pi] = np.inf
     scale = np.minimum.reduce([0.5 / duration, gaps.min(axis=1), mirror])
     bent = errors > _BEND * scale
     # The interval of a mode also rests on any neighbour that it overlaps.
     leaning = (evidence.overlap(fit)[:, bent & (fit.poles.imag > 0)] > 0.5).any(axis=1)
-    return bent | leaning | (evidence.split_chances(fit) < _HIDDEN)
+    return bent | leaning | ((evidence.split_chances(fit) < _HIDDEN) & (fit.poles.imag != np.pi))
 
 
 def _cancelling(fit: Fit) -> np.ndarray:

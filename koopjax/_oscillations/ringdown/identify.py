@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._data.noise import from_record
+from ..._data.noise.rounding import find_rounding
 from ..._data.record import Record
 from ..._errors import InputError, check_whole
 from ..stretches import Stretch, stretches
@@ -14,7 +15,7 @@ from .hankel import embed
 from .merge import merged
 from .search import search
 
-_MOST_RANK = 40
+MOST_RANK = 40
 _ROUNDS = 4
 _NOISE_FREE = 1e-8  # an estimated sigma over its channel's range
 
@@ -107,7 +108,7 @@ def _sizes(lengths: list[int], width: int, delays: int | None, rank: int | None)
     room = min(delays * min(width, 8), (max(lengths) - delays - 1) // 2)
     if rank is None:
         # The work grows as rows × rank², so very long records get fewer poles.
-        affordable = np.clip(np.sqrt(3e7 / sum(lengths)), 12, _MOST_RANK)
+        affordable = np.clip(np.sqrt(3e7 / sum(lengths)), 12, MOST_RANK)
         return delays, int(min(affordable, typical // 3))
     most = min(room, max(lengths) // 3)
     if check_whole("rank", rank, 1, 200) > most:
@@ -118,10 +119,20 @@ def _sizes(lengths: list[int], width: int, delays: int | None, rank: int | None)
     return delays, int(rank)
 
 
-def _credible(values: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+def _least(record: Record) -> np.ndarray:
+    """The error of each channel's coarsest rounding. That of significant digits shrinks as a wave dies."""
+    step, digits, bits = find_rounding(record)
+    size = np.maximum(np.abs(record.values).max(axis=0), 1e-300)
+    step = np.where(digits > 0, 10 ** (np.floor(np.log10(size)) + 1 - digits), step)
+    return np.where(bits > 0, size * 2.0 ** np.where(bits == 16, -10, -23), step) / np.sqrt(12)
+
+
+def credible(record: Record, estimate: np.ndarray, least: np.ndarray | None = None) -> np.ndarray:
     """A simulation has no noise, and fitting it to its last digit turns nonlinearity into false modes."""
-    span = np.ptp(values, axis=0)
-    return np.where(estimate < _NOISE_FREE * span, STAND_IN * span, estimate)
+    span, rounding = np.ptp(record.values, axis=0), _least(record) if least is None else least
+    return np.where(
+        estimate < _NOISE_FREE * span, np.maximum(STAND_IN * span, rounding), np.maximum(estimate, rounding)
+    )
 
 
 def _residual_noise(record: Record, model: Ringdown) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -150,7 +161,8 @@ def identify(
     segments = [part.laid_out(record.values) for part in parts]
     delays, most = _sizes([len(s) for s in segments], len(record.channels), delays, rank)
     warnings: tuple[str, ...] = ()
-    sigma = _credible(record.values, sigma) if refine else sigma
+    least = _least(record) if refine else None
+    sigma = credible(record, sigma, least) if refine else sigma
     for _ in range(_ROUNDS):
         weights = whitening(record.values, sigma)
         white = [weights.apply(values) for values in segments]
@@ -162,7 +174,7 @@ def identify(
         if not refine:
             break
         sigma, warnings = _residual_noise(record, model)
-        sigma = _credible(record.values, sigma)
+        sigma = credible(record, sigma, least)
         previous, weights = weights, whitening(record.values, sigma)
         fit = polish(project(fit.poles, [weights.apply(values) for values in segments]))
         # A signal that reaches high frequencies inflates the first guess, which can hide weak modes.

@@ -36,6 +36,7 @@ def frequency_and_damping(poles: np.ndarray, dt: float) -> tuple[np.ndarray, np.
     s, each = poles[pairs], np.arange(len(pairs))
     jacobian = np.zeros((len(pairs), 2, len(poles) + len(pairs)))
     jacobian[each, 0, len(poles) + each] = 1 / (2 * np.pi * dt)
+    jacobian[s.imag == np.pi, 0] = 0  # a negative eigenvalue has no frequency to estimate
     jacobian[each, 1, pairs] = -(s.imag**2) / np.abs(s) ** 3
     jacobian[each, 1, len(poles) + each] = s.real * s.imag / np.abs(s) ** 3
     return np.column_stack([s.imag / (2 * np.pi * dt), -s.real / np.abs(s)]), jacobian
@@ -48,6 +49,14 @@ def dominance(model: Ringdown, spread: np.ndarray) -> np.ndarray:
         area = np.exp(np.arange(len(piece.values))[:, None] * poles.real).sum(axis=0)
         total += area**2 * np.sum(np.abs(model.whitening.undo(piece.phasors) / spread) ** 2, axis=1)
     return np.asarray(total)[poles.imag != 0]
+
+
+def variance_shares(model: Ringdown, spread: np.ndarray) -> np.ndarray:
+    """Pairs × channels: each pair's share of each channel's variance."""
+    fit, member = model.fit, owners(model.fit.poles) == np.flatnonzero(model.fit.poles.imag)[:, None]
+    amplitudes = [model.whitening.undo(piece.amplitudes) / spread for piece in fit.pieces]
+    energy = member @ sum(a * (piece.own_gram() @ a) for piece, a in zip(fit.pieces, amplitudes, strict=True))
+    return energy / sum(piece.count for piece in fit.pieces)
 
 
 def _drag(piece: Piece) -> np.ndarray:

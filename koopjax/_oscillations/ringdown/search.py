@@ -85,6 +85,16 @@ def _grown(fit: Fit, most: int) -> Fit | None:
     return None
 
 
+def _pinned(fit: Fit) -> Fit:
+    """A pair beside the Nyquist frequency becomes one negative eigenvalue, unless that fits clearly worse."""
+    for k in np.flatnonzero(np.pi - fit.poles.imag < 2 * np.pi / fit.longest + np.abs(fit.poles.real) / 2):
+        poles = np.where(np.arange(len(fit.poles)) == k, fit.poles.real + 1j * np.pi, fit.poles)
+        trial = polish(project(poles, fit.segments))
+        if trial.rss - fit.rss < evidence.chi2(len(fit.pieces) * fit.width + 1, _SPLIT):
+            fit = trial
+    return fit
+
+
 def search(start: Fit, most: int) -> Fit:
     """The best fit with at most `most` eigenvalues in which every pole is significant."""
     fit = start
@@ -96,4 +106,4 @@ def search(start: Fit, most: int) -> Fit:
         if (larger := _grown(fit, most)) is None:
             break
         fit = larger
-    return polish(_thinned(pruned(fit)))
+    return _pinned(polish(_thinned(pruned(fit))))

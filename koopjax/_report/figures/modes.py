@@ -25,6 +25,15 @@ def mode_count(result: Modes) -> int:
     return len(result.frequency)
 
 
+def mode_name(result: Modes, k: int) -> str:
+    frequency, damping = (text.partition(" ±")[0] for text in result._estimates(k))
+    frequency, damping = (
+        min(frequency, f"{float(frequency):.4g}", key=len),
+        min(damping, f"{float(damping):.3g}", key=len),
+    )
+    return f"mode {k + 1}: {frequency} Hz, {damping}%"
+
+
 def _outline(result: Modes, k: int, widening: float = 1, **look: Any) -> Any:
     covariance = result.covariance[k] * np.outer([1, 100], [1, 100]) * widening**2
     return ellipse((result.frequency[k], 100 * result.damping[k]), covariance, result.level, **look)
@@ -122,7 +131,7 @@ def compasses(result: Modes, chosen: Sequence[int]) -> Figure:
         shape = result.shape[k]
         compass = figure.add_subplot(cells[row, 0], projection="polar")
         _compass(compass, shape)
-        title(compass, f"mode {k + 1}: {result.frequency[k]:.4g} Hz, {100 * result.damping[k]:.3g}%")
+        title(compass, mode_name(result, k))
         size, phase = (dress(figure.add_subplot(cells[row, column])) for column in (1, 2))
         largest = np.argsort(-np.abs(shape), kind="stable")[:_CHANNELS]
         _with_interval(size, np.abs(shape[largest]), result.shape_interval[k, largest])

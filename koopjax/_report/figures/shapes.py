@@ -10,7 +10,7 @@ from ..._results.modes import Modes
 from ..._results.validation import Validation
 from . import needs
 from .fields import Field, draw_fields
-from .modes import compasses, mode_count
+from .modes import compasses, mode_count, mode_name
 
 _MOST_SPOKES = 200
 _SHOWN = 3
@@ -31,8 +31,7 @@ def _of_modes(result: Modes, k: int) -> Field:
     along, across = (
         np.ptp(ends[k], axis=-1).ravel() / 2 for ends in (result.shape_interval, result.phase_interval)
     )
-    name = f"mode {k + 1}: {result.frequency[k]:.4g} Hz, {100 * result.damping[k]:.3g}%"
-    return Field(name, values, np.maximum(along, np.abs(values) * across))
+    return Field(mode_name(result, k), values, np.maximum(along, np.abs(values) * across))
 
 
 def _of_validation(result: Validation, k: int) -> Field:

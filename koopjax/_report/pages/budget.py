@@ -37,6 +37,7 @@ def _findings(result: Budget) -> list[Finding]:
     if np.isfinite(result.uniform_scale):
         detail += f"Scaling every sigma alike would take a factor of {result.uniform_scale:.3g}."
     found.append(Finding("plain", claim if better else "The plan improves no sensor.", detail))
+    found += [Finding("plain", *result._limits())] if result.model else []
     if result.confirmed is None:
         return [*found, Finding("plain", "No Monte Carlo was run to confirm it.")]
     claim = f"The Monte Carlo {'agrees' if result.confirmed else 'disagrees'} with the theory."

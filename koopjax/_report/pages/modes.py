@@ -2,18 +2,34 @@
 
 from collections.abc import Sequence
 
-from ..._results.modes import _MEANINGS, Modes, _with_error
-from ..figures import modes
+from ..._results.modes import MEANINGS, Modes, with_error
+from ..figures import modes, spectrum
 from ..figures.shapes import is_field, shapes
 from ..parts import RECORD, TONES, Entry, Finding, Page, Table
 
 _GALLERY = (
     Entry(
+        "spectrum",
+        "The spectrum",
+        spectrum.spectrum,
+        "The power of the record, averaged over its channels, under that of the fitted model. Numbers mark "
+        "the modes. A peak that the model misses is one that it has not explained.",
+        lambda result: len(result.spectrum) > 0,
+    ),
+    Entry(
+        "stabilization",
+        "Stabilization diagram",
+        spectrum.stabilization,
+        "The poles of the starting DMD as its order grows. A mode of the system stays in one column, with "
+        "the same damping; poles that only fit noise wander.",
+        lambda result: len(result.stabilization) > 0,
+    ),
+    Entry(
         "damping",
         "Damping against frequency",
         modes.damping,
         "Modes are numbered by importance, and those below 0 grow. An ellipse holds the true frequency "
-        "and damping together, allowing for sensor noise alone; hollow markers carry a flag.",
+        "and damping together; hollow markers carry a flag.",
     ),
     Entry(
         "shapes",
@@ -33,45 +49,48 @@ _GALLERY = (
     ),
     RECORD._replace(
         heading="The fit over the record",
-        caption="The fitted modes over the record (left), and what they leave (right). In a good fit "
-        "the residual has no pattern, and about 95% of it stays within ±2σ.",
+        caption="The fit over the record (left), and what it leaves (right). The stochastic model leaves "
+        "all that is faster than its band. Where that is white sensor noise, about 95% stays within ±2σ.",
     ),
 )
 
 
 def _findings(result: Modes) -> list[Finding]:
-    if not (count := len(result.frequency)):
-        return [Finding("plain", result.describe())]
-    frequency = _with_error(result.frequency[0], result.frequency_interval[0])
-    damping = _with_error(100 * result.damping[0], 100 * result.damping_interval[0])
-    detail = "".join(f"It is flagged “{flag}”: {_MEANINGS[flag]}. " for flag in result.flags[0])
-    detail = detail.replace("about that much", f"about {result.widening[0]:.3g} times")
-    detail += f"Modes found: {count}, of which {result.flagged.sum()} flagged."
+    rest = [Finding("plain", line) for line in result._plain_terms()]
+    if not (shown := result._worth_showing()):
+        return [Finding("plain", "No oscillation stands out from the noise."), *rest]
+    frequency, damping = result._estimates(first := shown[0])
+    detail = "".join(f"It is flagged “{flag}”: {MEANINGS[flag]}. " for flag in result.flags[first])
+    detail += f"Modes found: {len(result.frequency)}, of which {result.flagged.sum()} flagged."
     found = [Finding("plain", f"The leading mode is at {frequency} Hz, with damping {damping}%.", detail)]
     if result.min_damping is not None:
         verdicts, least = result.verdicts, f"{100 * result.min_damping:g}%"
-        claim = f"Its damping is {verdicts[0].replace('undecided', 'not clearly above or below')} {least}."
+        claim = (
+            f"Its damping is {verdicts[first].replace('undecided', 'not clearly above or below')} {least}."
+        )
         counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("above", "below", "undecided"))
-        found.append(Finding(TONES.get(verdicts[0], "plain"), claim, f"Of all the modes: {counts}."))
-    scope = "They leave out load noise, nonlinearity and a system that changes."
-    claim = f"The ± are {100 * result.level:g}% intervals, and cover sensor noise alone."
-    return [*found, Finding("plain", claim, scope)]
+        found.append(Finding(TONES.get(verdicts[first], "plain"), claim, f"Of all the modes: {counts}."))
+    if result.samples:
+        tone = {True: "good", False: "bad", None: "plain"}[result.confirmed]
+        found.append(Finding(tone, result._check()))
+    return [
+        *found,
+        *rest,
+        Finding("plain", result._scope(), "They leave out nonlinearity and a system that changes."),
+    ]
 
 
 def _modes(result: Modes) -> Table:
-    rows = [result._row(k) for k in range(len(result.frequency))]
-    headings = ("mode", "frequency (Hz)", "damping (%)", "energy (%)", "largest in", "flags")
+    headings, *rows = result._rows(range(len(result.frequency)))
     columns: dict[str, Sequence[str]] = dict(zip(headings, zip(*rows, strict=True), strict=True))
     columns["amplitude there"] = [
-        f"{_with_error(result.amplitude[k, c], result.amplitude_interval[k, c])} {result.record.units[c]}"
-        for k, c in enumerate(result.amplitude.argmax(axis=1))
+        f"{with_error(sizes.flat[c], ends.reshape(-1, 2)[c])} {result.record.units[c]}"
+        for sizes, ends in zip(result.amplitude, result.amplitude_interval, strict=True)
+        for c in [sizes.argmax()]
     ]
-
-    if result.min_damping is not None:
-        columns[f"against {100 * result.min_damping:g}%"] = result.verdicts
     columns["flags"] = columns.pop("flags")
     used = {flag for flags in result.flags for flag in flags}
-    meanings = "".join(f" “{flag}”: {text}." for flag, text in _MEANINGS.items() if flag in used)
+    meanings = "".join(f" “{flag}”: {text}." for flag, text in MEANINGS.items() if flag in used)
     return Table(
         "Modes",
         f"Most important first, with {100 * result.level:g}% intervals.{meanings}",
@@ -86,6 +105,6 @@ PAGE = Page(
     _findings,
     _GALLERY,
     lambda result: [_modes(result)] if len(result.frequency) else [],
-    run=lambda result: {"delays": str(result.delays), "rank": str(result.rank)},
+    run=lambda result: {"model": result.model, "delays": str(result.delays), "rank": str(result.rank)},
     channels=lambda result: {"residual ÷ sigma": result.misfit},
 )
