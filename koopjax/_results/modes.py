@@ -138,7 +138,9 @@ class Modes(Result):
 
     def _worth_showing(self) -> list[int]:
         background = (self.damping > HEAVY_DAMPING) & self.flagged
-        return [k for k, flags in enumerate(self.flags) if not (ARTEFACTS & set(flags) or background[k])]
+        return [
+            k for k in range(len(self.frequency)) if not (ARTEFACTS & set(self.flags[k]) or background[k])
+        ]
 
     def _scope(self) -> str:
         return f"The ± are {100 * self.level:g}% intervals of the {self.model} model. {_SCOPES[self.model]}."

@@ -50,4 +50,4 @@ def test_modes_say_what_their_intervals_cover(found, tmp_path):
 
     plots.report(replace(found, frequency=np.zeros(0)), tmp_path)
     assert "No oscillation stands out" in Page(tmp_path).text
-    assert figures(tmp_path) == {"record.png"}
+    assert figures(tmp_path) == {"record.png", "spectrum.png", "stabilization.png"}
