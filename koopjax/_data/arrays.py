@@ -84,6 +84,28 @@ def _sample_numbers(samples: np.ndarray) -> np.ndarray:
     return np.array([seen.setdefault((row + 0.0).tobytes(), len(seen)) for row in samples])
 
 
+def _splice_loops(following: list[int], tails: list[int]) -> None:
+    """Rounded samples recur by chance, and close loops. Each joins a chain that passes through its sample."""
+    owner, is_loop = list(range(len(tails))), [True] * len(tails)
+
+    def root(piece: int) -> int:
+        while owner[piece] != piece:
+            owner[piece] = piece = owner[owner[piece]]
+        return piece
+
+    for piece, after in enumerate(following):
+        owner[root(piece)] = root(after if after >= 0 else piece)
+    for piece, after in enumerate(following):
+        is_loop[root(piece)] &= after >= 0
+    first: dict[int, int] = {}
+    for piece, tail in enumerate(tails):
+        other = first.setdefault(tail, piece)
+        a, b = root(piece), root(other)
+        if a != b and (is_loop[a] or is_loop[b]):
+            following[piece], following[other] = following[other], following[piece]
+            owner[a], is_loop[b] = b, is_loop[a] and is_loop[b]
+
+
 def chain_pairs(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """The samples of the longest chains that the pairs form, where each chain starts, and the copies left.
 
@@ -98,6 +120,8 @@ def chain_pairs(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.n
     for piece in reversed(range(len(first))):
         waiting.setdefault(heads[piece], []).append(piece)
     following = [waiting[tail].pop() if waiting.get(tail) else -1 for tail in tails]
+    if len(np.unique(tails)) < len(tails):
+        _splice_loops(following, tails.tolist())
     order: list[int] = []
     chains: list[int] = []
     is_used = [False] * len(first)

@@ -87,3 +87,13 @@ def test_shuffled_pairs_share_the_same_samples(seed):
         np.testing.assert_array_equal(found, run)
     assert not record.warnings
     assert "repeat" in Record.from_pairs(np.tile(x, (2, 1)), np.tile(y, (2, 1))).warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shuffled_pairs_of_rounded_samples_form_one_chain(seed):
+    rng = np.random.default_rng(seed)
+    values = np.vstack([[99, 99], rng.integers(0, 6, (300, 2))]).astype(float)
+    pairs = np.hstack([values[:-1], values[1:]])
+    record = Record.from_pairs(*np.hsplit(rng.permutation(pairs), 2))
+    assert record.starts == (0,)
+    assert sorted(np.hstack([record.values[:-1], record.values[1:]]).tolist()) == sorted(pairs.tolist())

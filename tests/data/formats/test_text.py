@@ -199,7 +199,7 @@ def test_ambiguous_comma_asks_for_the_mark(read_text):
         (lambda t: t.replace(".", ","), "decimal commas"),
         (lambda t: after_line(t, 9, "0.3,1,2,3,4"), "Line 10 has 5 fields"),
         (lambda t: np.random.default_rng(0).bytes(5000), "binary"),
-        (lambda t: "1.5," * 300_000, "first line"),
+        (lambda t: "word," * 300_000, "first line"),
         (lambda t: "Dear reader,\nthis is a letter.\n", "No rows of numbers"),
     ],
 )
@@ -240,3 +240,9 @@ def test_a_row_of_totals_under_date_stamps_is_no_sample(tmp_path):
     (tmp_path / "pmu.csv").write_text("\n".join(["Timestamp,Va,Vb", *rows, "Total,9193.5,9240.25\n"]))
     record = koopjax.read(tmp_path / "pmu.csv")
     assert (record.channels, len(record.values), record.dt) == (("Va", "Vb"), 40, pytest.approx(0.1))
+
+
+def test_a_first_sample_with_a_word_in_it_is_not_lost_in_silence(table, read_text):
+    record = read_text(table.to_csv(index=False).replace("\n0.0,", "\nca. 0.0,"))
+    assert len(record.values) == 59
+    assert "'ca. 0.0'" in record.warnings[0]

@@ -104,3 +104,32 @@ def test_wide_record_takes_little_memory_and_few_words(tmp_path):
 def test_bad_axis(axis, read_array):
     with pytest.raises(koopjax.InputError, match="--time-axis"):
         read_array(FIELD, time_axis=axis)
+
+
+@pytest.mark.parametrize("layout", ["bare", "named", "dated", "turned", "decimal comma"])
+def test_wide_text_takes_little_memory(layout, tmp_path):
+    values = np.random.default_rng(0).normal(size=(24, 5000)).round(6)
+    frame, path = pd.DataFrame(values).add_prefix("p"), tmp_path / "a.csv"
+    if layout in ("named", "dated", "decimal comma"):
+        seconds = np.arange(24) / 20
+        frame.insert(0, "time", pd.to_datetime(seconds + 1e9, unit="s") if layout == "dated" else seconds)
+        frame.iloc[10, 77] = np.nan
+        values = np.delete(values, 10, axis=0)
+    marks = {"sep": ";", "decimal": ","} if layout == "decimal comma" else {}
+    frame.to_csv(path, header="time" in frame, index=False, **marks)
+    tracemalloc.start()
+    record = koopjax.read(path, time_axis=0 if layout == "bare" else None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(record.values, values.T if layout == "turned" else values)
+    assert record.dt == (0.05 if "time" in frame else None)
+    assert ("--time-axis 0" in " ".join(record.warnings)) == (layout == "turned")
+    assert peak < 10 * values.nbytes
+
+
+def test_lines_of_megabytes(tmp_path):
+    values = np.random.default_rng(0).normal(size=(3, 50_000))
+    np.savetxt(tmp_path / "a.txt", values, header="dt = 0.05")
+    record = koopjax.read(tmp_path / "a.txt", time_axis=1)
+    np.testing.assert_array_equal(record.values, values.T)
+    assert record.dt == 0.05

@@ -177,6 +177,8 @@ def typed(name: str, cells: Sequence[Any], decimal: Decimal, log: Log) -> np.nda
     is_words = bool(sample) and not numbers and is_status
     if is_words or numbers < found.count("stamp") or 9 * numbers < found.count("text"):
         texts = ["" if cell is None else str(cell).strip() for cell in cells]
+        if not "".join(texts).isascii():  # so that labels which look alike are one
+            texts = [unicodedata.normalize("NFKC", text) for text in texts]
         if all(text.casefold() in _TRUTH for text in texts):
             return np.array([_TRUTH[text.casefold()] for text in texts])
         return np.array(texts, dtype=object)

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ...._errors import InputError
-from ...table import Log
+from ...table import WIDE, Log
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -41,8 +41,16 @@ def check_text(head: bytes) -> None:
             "The file is binary, in no format that koopjax reads. Export it as CSV, Excel, MATLAB, NumPy, "
             "Parquet or COMTRADE."
         )
+    if sum(map(head[: 2**18].count, b",;| \t")) < WIDE:
+        check_first_line(head)
+
+
+def check_first_line(head: bytes) -> None:
     if len(head) >= 2**20 and b"\n" not in head and b"\r" not in head:
-        raise InputError("The file's first line is over a megabyte long. Save it with one row a sample.")
+        raise InputError(
+            "The file's first line is over a megabyte long, which only a plain table of numbers may be. Save "
+            "it with one row a sample, or as .npy."
+        )
 
 
 def _code_page(data: bytes) -> str:

@@ -12,12 +12,13 @@ from ...._errors import InputError
 from ...options import Request, along_columns
 from ...table import Log, Table, counted
 from . import cells, headers
-from .decoding import read_utf8
+from .decoding import check_first_line, read_utf8
 from .even import has_stray_rows, parse_even
 from .fields import SPACE, find_delimiter, lines_of, spaced_names, split
 from .preamble import LABVIEW, from_labview, stated_steps
 from .rows import from_cells, holds_sample, named_columns, row_numbers, sample_columns
 from .sideways import is_wide, upright
+from .wide import load_wide
 
 _TOP = 2**22  # bytes in which the layout is looked for
 _LONGEST_PREAMBLE = 2000  # lines
@@ -138,6 +139,9 @@ def load(file: IO[bytes], asked: Request, log: Log) -> Table:
     if data[: len(LABVIEW)] == LABVIEW:
         plain, steps = from_labview(bytes(data))
         data = memoryview(plain)
+    if table := load_wide(data, asked, log):
+        return table
+    check_first_line(bytes(data[: 2**20]))
     top = _top_lines(data)
     lines = [line for line, _ in top]
     if not any(line.strip() for line in lines):

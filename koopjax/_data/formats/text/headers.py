@@ -90,6 +90,14 @@ def data_start(rows: Rows, log: Log) -> int:
     # The first samples may lack most of their values.
     while start and is_data(start - 1) and not is_blank(rows[start - 1]) and len(rows[start - 1]) > body[-1]:
         start -= 1
+    decimals = (
+        [i for i in valued[start - 1] if not text_of(rows[start - 1][i]).isdigit()] if start > 1 else []
+    )
+    if 2 * len(set(decimals).intersection(body)) > len(body):
+        log.warnings.append(
+            f"The row that starts with {text_of(rows[start - 1][0])[:40]!r} was taken as part of the header. "
+            "If it is a sample, mend the text in it."
+        )
     has_names = start and sum(kind == "text" for kind in found[start - 1]) >= len(body)
     if not has_names and _numbers_are_names(rows[start], [r for r in rows[start + 1 :] if not is_blank(r)]):
         log.notes.append("The first row of whole numbers was taken as the columns' names.")

@@ -12,7 +12,7 @@ _RATIO = 4  # columns for each row, beyond which there are too few samples to fi
 _NARROWEST = 20
 
 
-def _could_be_time(cells: list[Any]) -> bool:
+def could_be_time(cells: list[Any]) -> bool:
     if all(kind_of(cell) == "stamp" for cell in cells):
         return True
     try:
@@ -22,8 +22,19 @@ def _could_be_time(cells: list[Any]) -> bool:
     return len(steps) > 1 and 0 < max(steps) < 1.1 * min(steps)
 
 
+def has_few_rows(rows: int, width: int) -> bool:
+    return width >= max(_NARROWEST, _RATIO * rows)
+
+
 def is_wide(rows: Rows) -> bool:
-    return max(map(len, rows), default=0) >= max(_NARROWEST, _RATIO * len(rows))
+    return has_few_rows(len(rows), max(map(len, rows), default=0))
+
+
+def warn_of_turning(rows: int, width: int, log: Log) -> None:
+    log.warnings.append(
+        f"The table is {rows:,} × {width:,}, so each row was taken as a channel and each column as a sample. "
+        "If that is wrong, give --time-axis 0."
+    )
 
 
 def upright(rows: Rows, axis: int | None, log: Log) -> list[list[Any]] | None:
@@ -38,10 +49,7 @@ def upright(rows: Rows, axis: int | None, log: Log) -> list[list[Any]] | None:
     rows = [row for row in rows if len(row) > 2 and not is_blank(row[2:])]  # without titles
     if not rows or not all(any(map(is_value, row[2:])) for row in rows):
         return None
-    if len(rows) > 1 and _could_be_time([row[0] for row in rows[kind_of(rows[0][0]) != "number" :]]):
+    if len(rows) > 1 and could_be_time([row[0] for row in rows[kind_of(rows[0][0]) != "number" :]]):
         return None
-    log.warnings.append(
-        f"The table is {len(rows)} × {max(map(len, rows)):,}, so each row was taken as a channel and each "
-        "column as a sample. If that is wrong, give --time-axis 0."
-    )
+    warn_of_turning(len(rows), max(map(len, rows)), log)
     return [list(row) for row in zip_longest(*rows, fillvalue="")]
