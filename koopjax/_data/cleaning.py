@@ -54,6 +54,7 @@ def clean(table: Table, asked: Request, log: Log) -> Record:
     in_order = {name: log.dropped[name] for name in record.columns if name in log.dropped}
     return dataclasses.replace(
         record,
+        time=line.end_to_end(record.time),
         dropped=in_order | log.dropped,
         notes=tuple(dict.fromkeys(log.notes)),
         warnings=tuple(dict.fromkeys(log.warnings)),

@@ -125,6 +125,7 @@ def _globbed(pattern: str, names: Sequence[str]) -> list[int]:
         or among(bare, _loose(literal))
         or among(names, pattern)
         or among(loose, _loose(pattern))
+        or among(names, f"{literal}_[0-9]*")  # an array's name stands for its columns
     )
 
 

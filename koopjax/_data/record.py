@@ -27,7 +27,8 @@ class Record:
         dt: Seconds between rows of a segment, or None when time is unknown.
         channels: A distinct name for each column.
         units: A unit for each column, empty where unknown.
-        time: Each row's time, in seconds, or in samples when `dt` is None.
+        time: Each row's time, in seconds, or in samples when `dt` is None. Separate runs are laid one
+            step apart, so a longer step between segments is a dropout.
         starts: The first row of each segment. No snapshot pair spans two segments.
         source: The file's name, or empty.
         dropped: The reason why each column that is not here was left out, by name.

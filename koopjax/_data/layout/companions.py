@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from ..._text import listing
 from .. import kinds
 from ..channels.statuses import is_status
 from ..formats.containers import Variables
 from ..formats.text.cells import holds_stamps
 from ..formats.text.headers import Heading
 from ..options import Request, named_by
-from ..table import Column, is_whole
+from ..table import Column, Log, is_whole
 from ..timing import candidates
 from ..timing.subseconds import names_fraction
 from .labels import leaf
@@ -56,7 +57,7 @@ def find_clocks(vectors: Variables, asked: Request) -> Variables:
     return found
 
 
-def clock_for(name: str, array: np.ndarray, clocks: Variables, asked: Request) -> str | None:
+def clock_for(name: str, array: np.ndarray, clocks: Variables, asked: Request, log: Log) -> str | None:
     """The time vector of matching length: the one asked for, or that of the same struct or suffix."""
     fitting = [key for key, clock in clocks.items() if len(clock) in array.shape]
     if given := named_by(asked.time, fitting):
@@ -70,7 +71,14 @@ def clock_for(name: str, array: np.ndarray, clocks: Variables, asked: Request) -
         )
         return -shared, not is_own, bool(mark), len(leaf(key))
 
-    return min(fitting, key=rank, default=None)
+    best, *rivals = sorted(fitting, key=rank) or [""]
+    tied = [key for key in rivals if rank(key)[:3] == rank(best)[:3] and kinds.beside_time(leaf(key))]
+    if apart := [key for key in tied if not np.array_equal(clocks[key], clocks[best])]:
+        log.warnings.append(
+            f"The stamps of {listing(apart, 3)} differ from those of {best!r}, which were used, as no name "
+            "says whose they are. Check that each row is one instant; --time chooses."
+        )
+    return best or None
 
 
 def text_vectors(variables: Variables) -> Variables:

@@ -144,7 +144,7 @@ def assemble(variables: Variables, asked: Request, log: Log) -> Table:
     chosen = _chosen(series, clocks, asked, log)
     devices: dict[str | None, Variables] = {}
     for name in chosen:
-        clock = clock_for(name, series[name], clocks, asked)
+        clock = clock_for(name, series[name], clocks, asked, log)
         if devices and not (clock and None not in devices and asked.time is None):
             clock = next(iter(devices))
         twin = next(

@@ -20,7 +20,15 @@ class Timeline(NamedTuple):
     time: np.ndarray
     linked: np.ndarray  # whether each row is one step after the row before
     dt: float | None
+    run: np.ndarray
     jitter: np.ndarray | None = None  # each stamp less its time, where that is more than rounding
+
+    def end_to_end(self, time: np.ndarray) -> np.ndarray:
+        """The times of the rows that were kept, with each run one step after the last, unlike a dropout."""
+        if not self.run.any():
+            return time
+        opens = np.diff(self.run[np.searchsorted(self.time, time)]) != 0
+        return time - np.append(0, np.cumsum(opens * (np.diff(time) - (self.dt or 1.0))))
 
 
 def _explain(grid: Grid, stamps: np.ndarray, linked: np.ndarray, scale: float, log: Log) -> None:
@@ -130,6 +138,7 @@ def from_stamps(
         grid.time[inside] * scale,
         (grid.linked & ~opens)[inside],
         dt or grid.dt,
+        order.run[inside],
         (order.time - grid.time)[inside] * scale if uneven else None,
     )
 
@@ -148,11 +157,14 @@ def _stated_step(steps: dict[str, float], log: Log) -> float | None:
         return None
     # Samples are saved no faster than a solver steps.
     name = max(steps, key=steps.__getitem__)
+    if steps[name] > 1 and kinds.names_step(name.rpartition(".")[2]):  # milliseconds, beside a rate?
+        rates = (key for key in steps if kinds.names_rate(key.rpartition(".")[2]))
+        name = next((key for key in rates if abs(steps[name] / steps[key] - 1000) < 10), name)
     if others := {key: step for key, step in steps.items() if abs(step / steps[name] - 1) > 1e-3}:
         rival = next(iter(others))
         log.warnings.append(
             f"The file states conflicting rates: {1 / steps[name]:.6g} Hz by {name!r}, and "
-            f"{1 / others[rival]:.6g} Hz by {rival!r}. The slower was used. If that is wrong, give --dt."
+            f"{1 / others[rival]:.6g} Hz by {rival!r}. The first was used. If that is wrong, give --dt."
         )
     else:
         log.notes.append(f"There is no time column; dt is the {steps[name]:.6g} s that the file states.")
@@ -200,6 +212,6 @@ def from_rows(table: Table, runs: np.ndarray | None, asked: Request, log: Log) -
     time = np.append(0, np.cumsum(advance)) * (dt or 1.0)
     linked = np.append(False, advance == 1)
     if not asked.window:
-        return Timeline(rows, time, linked, dt)
+        return Timeline(rows, time, linked, dt, run)
     inside = _windowed(time - time[np.searchsorted(run, run)], run, dt, asked.window, log)
-    return Timeline(rows[inside], time[inside], (linked & np.roll(inside, 1))[inside], dt)
+    return Timeline(rows[inside], time[inside], (linked & np.roll(inside, 1))[inside], dt, run[inside])

@@ -108,6 +108,8 @@ def _weighed(column: Column, dt: float | None, stated_dt: float | None, span: fl
         return (
             found._replace(is_doubtful=True) if is_vague and not is_reporting_rate(step * stated) else found
         )
+    if stated_dt and step == 1 and is_reporting_rate(stated_dt):
+        return _Reading(stated_dt, "(as it counts by one, beside a stated rate)", True)
     if stated_dt and not seen.reason.startswith("of") and (unit := nearest_unit(stated_dt / step, 0.01)):
         # A solver's step of a millisecond may stand beside samples a second apart.
         return _Reading(unit, "(as the rate in the file shows)", unit not in (1.0, seen.unit))
@@ -126,7 +128,7 @@ def seconds_per_unit(
     else:
         found = _weighed(column, asked.dt, stated_dt, span)
     where = repr(column.name) if column.name else "an unnamed column that rises evenly"
-    sentence = f"Time was read from {where}, in {_WORDS[found.unit]} {found.reason}."
+    sentence = f"Time was read from {where}, in {_WORDS.get(found.unit, 'samples')} {found.reason}."
     if found.is_doubtful:
         log.warnings.append(f"{sentence} If that is wrong, give --time-unit or --dt.")
     else:

@@ -133,3 +133,9 @@ def test_lines_of_megabytes(tmp_path):
     record = koopjax.read(tmp_path / "a.txt", time_axis=1)
     np.testing.assert_array_equal(record.values, values.T)
     assert record.dt == 0.05
+
+
+def test_a_matrix_of_inputs_by_its_name(tmp_path):
+    io.savemat(tmp_path / "a.mat", {"X": FIELD[:, :3].T, "U": FIELD[:, 50:52].T})
+    record = koopjax.read(tmp_path / "a.mat", inputs="U")
+    assert (record.channels[3:], record.inputs) == (("U_0", "U_1"), 2)

@@ -139,3 +139,15 @@ def test_a_rounded_signal_under_coarse_stamps_is_no_point():
     power = np.round(3 * np.sin(SECONDS) + VALUES[:, 1] * 100)
     frame = pd.DataFrame({"Time": np.floor(10 * SECONDS + 0.01) / 10, "P": power, "Q": power + VALUES[:, 0]})
     assert koopjax.read(frame).channels == ("P", "Q")
+
+
+def test_clocks_of_no_known_owner_warn(tmp_path):
+    np.savez(tmp_path / "a.npz", t1=SECONDS, t2=SECONDS + 2.5, V=VALUES[:, 0], F=VALUES[:, 1])
+    assert "'t2' differ" in koopjax.read(tmp_path / "a.npz").warnings[0]
+
+
+@pytest.mark.parametrize("between", [",", ";", "\t"])
+def test_mostly_words_beside_a_stamp_with_a_space(between, read_text):
+    long = long_table("Tag", "abc", DATES.strftime("%d-%b-%y %T.%f")).assign(Status="Good", Doubt=False)
+    long = long[["Time", "Tag", "Value", "Status", "Doubt"]]
+    np.testing.assert_array_equal(read_text(long.to_csv(index=False, sep=between)).values, VALUES)

@@ -78,3 +78,19 @@ def test_status_and_other_arrays_beside_a_matrix(tmp_path):
     record = koopjax.read(tmp_path / "a.npz")
     assert (len(record.channels), list(record.dropped)) == (16, ["STAT", "w"])
     assert "'STAT' changes" in record.warnings[-1]
+
+
+@pytest.mark.parametrize("time", [{}, {"t": STEP / 30}, {"t": (STEP + 53 * RUN) / 30}])
+def test_runs_are_laid_one_step_apart_so_that_none_passes_for_a_dropout(time):
+    table = frame(episode=RUN, **time)
+    table.loc[50, "a"] = np.nan
+    np.testing.assert_allclose(koopjax.read(table, dt=1 / 30).time, np.arange(199) / 30, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_modes_of_episodes():
+    rate = 2 * np.pi * 0.5 * (1j - 0.04 / np.sqrt(1 - 0.04**2))
+    run, step = np.divmod(np.arange(750), 150)
+    swing = np.exp(rate * step / 30 + 2j * run) + np.random.default_rng(0).normal(0, 1e-4, 750) * (1 + 1j)
+    found = koopjax.modes(pd.DataFrame({"episode": run, "a": swing.real, "b": swing.imag}), 1 / 30)
+    assert (found.frequency[0], found.damping[0]) == pytest.approx((0.5, 0.04), rel=1e-3)

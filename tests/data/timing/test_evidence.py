@@ -187,3 +187,11 @@ def test_a_numbered_day_is_no_unit(name):
 
 def test_windows_ticks(read_times):
     assert read_times(1.33e17 + 1e7 * SECONDS).dt == 1 / 30
+
+
+@pytest.mark.parametrize("beside", [{"dt": 33.333}, {"time": np.arange(300)}])
+def test_a_rate_explains_milliseconds_and_sample_numbers(beside, tmp_path):
+    np.savez(tmp_path / "a.npz", y=SIGNAL, fs=30, **beside)
+    record = koopjax.read(tmp_path / "a.npz")
+    assert record.dt == 1 / 30
+    assert "--dt" in record.warnings[0]

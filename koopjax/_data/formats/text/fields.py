@@ -42,21 +42,26 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
     filled = [line for line in lines if line.strip(" \t,;") and not headers.COMMENT.match(line)]
     body = filled[len(filled) // 2 :][:40]
 
-    def score(delimiter: str) -> float:
+    def tally(delimiter: str) -> tuple[int, float]:
+        """The cells that are values, and their share."""
         rows = [row for line in body if len(row := split(line, delimiter)) > 1]
         found = [cells.kind_of(cell) for row in rows for cell in row[:50]]
         values = found.count("number") + found.count("stamp")
-        return values / (values + found.count("text")) if values and 2 * len(rows) >= len(body) else 0.0
+        is_split = values and 2 * len(rows) >= len(body)
+        return (values, values / (values + found.count("text"))) if is_split else (0, 0.0)
+
+    (spaced, by_space), (separated, by_comma) = tally(SPACE), tally(",")
 
     # A comma or a space also occurs inside cells, so the others come first.
     for delimiter in "\t;|":
-        if score(delimiter) and not score(delimiter) < max(score(SPACE), score(",")) == 1:
+        if (share := tally(delimiter)[1]) and not share < max(by_space, by_comma) == 1:
             return delimiter
     if body and all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) for line in body):
         top = [line for line in filled if not re.match(r"\s*[+-]?\d", line)]
         if decimal == "," or (top and "," not in top[-1]) or any("," not in line for line in body):
             return ";"  # one column, with decimal commas
-    return SPACE if score(SPACE) > score(",") else ","
+    # The space in a stamp gives a fair share too, where most columns hold words.
+    return SPACE if by_space > by_comma and (by_space == 1 or spaced > separated) else ","
 
 
 def spaced_names(line: str, width: int) -> list[str]:
