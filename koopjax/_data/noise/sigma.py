@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..record import Record
-from . import datasheet, forms, from_record
+from . import datasheet, forms, from_record, sizes
 from .estimates.residuals import polynomial_trend
 from .estimates.selection import Estimate, Selection
 from .forms import Groups, Subject
@@ -54,7 +54,7 @@ def resolve_sigma(record: Record, sigma: Any) -> Noise:
 def resolve(subject: Subject, given: Any, estimator: Estimator | None = None) -> Noise:
     """What `given` comes to, in the field `sigma` whichever option it is."""
     warnings: list[str] = []
-    found = forms.parse(subject, "difference" if given is None else given, warnings)
+    found = sizes.parse(subject, "difference" if given is None else given, warnings)
     noise = Noise(found, "given") if isinstance(found, np.ndarray) else _worked_out(subject, found, estimator)
     notes = noise.notes if given is not None else (f"No sigma was given. {noise.notes[0]}", *noise.notes[1:])
     warnings += noise.warnings
@@ -78,7 +78,7 @@ def _sharing(subject: Subject, own: np.ndarray, shared: np.ndarray) -> np.ndarra
 def _worked_out(subject: Subject, groups: Groups, estimator: Estimator | None) -> Noise:
     name, record = subject.name, subject.record
     if name == "sigma":
-        forms.require_states(subject, np.concatenate([np.zeros(0, int), *(at for at, _ in groups)]))
+        sizes.require_states(subject, np.concatenate([np.zeros(0, int), *(at for at, _ in groups)]))
     size, angular, gain, offset = np.zeros((4, subject.width))
     methods: set[str] = set()
     wanted: dict[str, list[np.ndarray]] = {}

@@ -98,6 +98,16 @@ def recurs_evenly(marks: np.ndarray) -> bool:
     return _evenly_spaced(marks) and bool(np.ptp(np.flatnonzero(marks)) > len(marks) / 2)
 
 
+def _has_two_sizes(steps: np.ndarray) -> bool:
+    """Whether the steps are n and n + 1 of some quantum, however seldom one of them comes."""
+    low, quantum = steps.min(), np.ptp(steps)
+    if not 0 < quantum < 0.3 * low:
+        return False
+    ticks = steps / quantum
+    longer = np.count_nonzero(steps > low + quantum / 2)
+    return bool(np.abs(ticks - np.round(ticks)).max() < 0.02 and 3 <= longer <= len(steps) - 3)
+
+
 def _rounding_links(steps: np.ndarray, typical: float, linked: np.ndarray) -> tuple[np.ndarray, float]:
     """The links with those steps added that rounding explains, and its quantum if it has just one.
 
@@ -105,14 +115,17 @@ def _rounding_links(steps: np.ndarray, typical: float, linked: np.ndarray) -> tu
     no wider than their steps differ. Steps that truly differ carry the stamps out of it.
     """
     near = (np.abs(steps - typical) < 0.55 * typical) & (steps > 0)
-    if np.count_nonzero(near & ~linked) < 4:
+    if not (near & ~linked).any():
         return linked, 0.0
     error = np.abs(steps - (mean := steps[near].mean()))
     odd = (error < 0.5 * mean) & ~linked
-    if odd.sum() < 4 or not (recurs_evenly(odd) or odd.sum() >= max(8, 0.02 * len(steps))):
+    if _has_two_sizes(steps[near]):
+        wider = linked | near
+    elif odd.sum() >= 4 and (recurs_evenly(odd) or odd.sum() >= max(8, 0.02 * len(steps))):
+        # Rounding's sizes recur. One that stands alone is an uneven step.
+        wider = linked | (odd & (error <= 1.1 * np.sort(error[odd])[-4]))
+    else:
         return linked, 0.0
-    # Rounding's sizes recur. One that stands alone is an uneven step.
-    wider = linked | (odd & (error <= 1.1 * np.sort(error[odd])[-4]))
     starts = np.flatnonzero(np.append(True, ~wider))
     row = about_means(np.arange(len(steps) + 1.0), starts)
     offset = about_means(np.append(0, np.cumsum(steps)), starts)

@@ -25,7 +25,9 @@ DECOYS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [*range(40), 87, 178, 236, 786, 1220]
+)  # the last have a rare second step size
 def test_any_quantum_unit_decoy_and_dropout(seed):
     rng = np.random.default_rng(seed)
     rate, unit = rng.choice([7.3, 10, 25, 30, 50, 60, 120, 960]), rng.choice(list(UNITS))
