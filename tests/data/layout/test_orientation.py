@@ -139,3 +139,9 @@ def test_a_matrix_of_inputs_by_its_name(tmp_path):
     io.savemat(tmp_path / "a.mat", {"X": FIELD[:, :3].T, "U": FIELD[:, 50:52].T})
     record = koopjax.read(tmp_path / "a.mat", inputs="U")
     assert (record.channels[3:], record.inputs) == (("U_0", "U_1"), 2)
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_numbers_over_wide_text_are_its_names(index, read_text):
+    values = np.random.default_rng(0).normal(size=(8, 4200)).round(3)
+    np.testing.assert_array_equal(read_text(pd.DataFrame(values).to_csv(index=index)).values, values)

@@ -36,7 +36,7 @@ def is_blank(row: Sequence[Any]) -> bool:
     return all(isinstance(cell, str) and not cell.strip() for cell in row)
 
 
-def _numbers_are_names(first: Sequence[Any], below: Rows) -> bool:
+def numbers_are_names(first: Sequence[Any], below: Rows) -> bool:
     """Whether a first row of whole numbers holds names, such as bus numbers, rather than a sample."""
     names = {i: text for i, cell in enumerate(first) if (text := text_of(cell))}
     if any(
@@ -99,7 +99,7 @@ def data_start(rows: Rows, log: Log) -> int:
             "If it is a sample, mend the text in it."
         )
     has_names = start and sum(kind == "text" for kind in found[start - 1]) >= len(body)
-    if not has_names and _numbers_are_names(rows[start], [r for r in rows[start + 1 :] if not is_blank(r)]):
+    if not has_names and numbers_are_names(rows[start], [r for r in rows[start + 1 :] if not is_blank(r)]):
         log.notes.append("The first row of whole numbers was taken as the columns' names.")
         start += 1
     return start

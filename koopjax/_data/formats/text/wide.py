@@ -11,7 +11,7 @@ from ...options import Request, along_columns
 from ...table import WIDE, Block, Column, Log, Table, check_size, notable
 from .cells import Decimal, find_decimal, is_value, kind_of, typed
 from .fields import find_delimiter, split
-from .headers import COMMENT, SAMPLE_ROWS
+from .headers import COMMENT, SAMPLE_ROWS, numbers_are_names
 from .preamble import stated_steps
 from .sideways import could_be_time, has_few_rows, warn_of_turning
 
@@ -51,8 +51,9 @@ def load_wide(data: memoryview, asked: Request, log: Log) -> Table | None:
     while not starts[-1].strip():
         starts.pop()
     delimiter = find_delimiter(starts[:40], asked.decimal)
-    top = [split(start, delimiter)[:-1] for start in starts[:5]]
-    has_names = any(kind_of(cell) == "text" for cell in top[0][1:])
+    top = [split(start, delimiter)[:-1] for start in starts[:20]]
+    top = [row[: min(map(len, top))] for row in top]
+    has_names = any(kind_of(cell) == "text" for cell in top[0][1:]) or numbers_are_names(top[0], top[1:])
     marks = find_decimal(top[has_names:], asked.decimal, "," if delimiter == ";" else ".")
     lines = itertools.islice(_lines(data), len(above), len(above) + len(starts))
     rows = (split(line.rstrip(delimiter), delimiter) for line in lines)
