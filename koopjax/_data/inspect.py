@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._text import columns, printable
 from .noise import from_record
-from .noise.estimates.selection import Selection
+from .noise.measured.selection import Selection
 from .noise.rounding import find_rounding, level_warnings
 from .record import Record
 from .table import counted

@@ -9,9 +9,9 @@ from ..._errors import InputError
 from ..record import Record
 from . import forms, pmu
 from .datasheet import kinds_of
-from .estimates import colour
-from .estimates.selection import WHITE, Filters, Selection
 from .forms import Groups, Subject, named
+from .measured import colour
+from .measured.selection import WHITE, Filters, Selection
 
 LONGEST = 4096
 _FORMS = "Give ar:RHO, fir:TAP,TAP,..., pmu:P, pmu:M, estimate or white, or NAME=FILTER pairs."

@@ -5,8 +5,8 @@ import numpy as np
 from ..._errors import InputError, check_whole
 from ..options import parse_window
 from ..record import Record
-from .estimates import differences, residuals, wide
-from .estimates.selection import Estimate, Selection
+from .measured import differences, residuals, wide
+from .measured.selection import Estimate, Selection
 from .rounding import rounding_floor
 
 

@@ -8,9 +8,9 @@ from ..._errors import InputError
 from ..record import Record
 from . import from_record
 from .datasheet import kinds_of
-from .estimates.selection import Selection, Source
 from .filters import resolve_filters, taps_of
 from .forms import Subject, named
+from .measured.selection import Selection, Source
 from .sigma import Noise, resolve
 
 

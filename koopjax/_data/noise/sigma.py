@@ -9,9 +9,9 @@ import numpy as np
 from ..._errors import InputError
 from ..record import Record
 from . import datasheet, forms, from_record, sizes
-from .estimates.residuals import polynomial_trend
-from .estimates.selection import Estimate, Selection
 from .forms import Groups, Subject
+from .measured.residuals import polynomial_trend
+from .measured.selection import Estimate, Selection
 from .rounding import level_warnings
 
 __all__ = ["Noise", "polynomial_trend", "resolve", "resolve_sigma"]
