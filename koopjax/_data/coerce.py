@@ -93,7 +93,9 @@ def _with_dt(record: Record, dt: float | None) -> Record:
     notes = record.notes
     if record.dt is not None:
         notes += (f"The given dt of {dt:.6g} s replaces the record's {record.dt:.6g} s.",)
-    return dataclasses.replace(record, dt=dt, time=record.time * (dt / (record.dt or 1.0)), notes=notes)
+    scale = dt / (record.dt or 1.0)
+    jitter = None if record.jitter is None else record.jitter * scale
+    return dataclasses.replace(record, dt=dt, time=record.time * scale, jitter=jitter, notes=notes)
 
 
 def _joined_switches(parts: list[Record]) -> Switches | None:
@@ -103,6 +105,12 @@ def _joined_switches(parts: list[Record]) -> Switches | None:
     names = [name for name in held[0].names if all(name in switches.names for switches in held)]
     values = [switches.values[:, [switches.names.index(name) for name in names]] for switches in held]
     return Switches(tuple(names), np.concatenate(values))
+
+
+def _joined_jitter(parts: list[Record]) -> np.ndarray | None:
+    if all(part.jitter is None for part in parts):
+        return None
+    return np.concatenate([np.zeros(len(p.time)) if p.jitter is None else p.jitter for p in parts])
 
 
 def _joined(parts: list[Record]) -> Record:
@@ -144,6 +152,7 @@ def _joined(parts: list[Record]) -> Record:
         starts=tuple(starts),
         source=", ".join(dict.fromkeys(part.source for part in parts if part.source)),
         switches=_joined_switches(parts),
+        jitter=_joined_jitter(parts),
         dropped={name: why for part in parts for name, why in part.dropped.items()},
         notes=(*dict.fromkeys(note for part in parts for note in part.notes), joined),
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),

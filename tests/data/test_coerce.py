@@ -97,3 +97,11 @@ def test_shuffled_pairs_of_rounded_samples_form_one_chain(seed):
     record = Record.from_pairs(*np.hsplit(rng.permutation(pairs), 2))
     assert record.starts == (0,)
     assert sorted(np.hstack([record.values[:-1], record.values[1:]]).tolist()) == sorted(pairs.tolist())
+
+
+def test_jitter_follows_the_rows_through_a_join_and_a_new_dt(read_times):
+    stamps = np.arange(200) / 30 + np.random.default_rng(0).uniform(-1e-3, 1e-3, 200)
+    uneven, even = read_times(stamps), read_times(np.arange(50) / 30)
+    np.testing.assert_allclose(uneven.time + uneven.jitter, stamps, atol=1e-12)
+    joined = as_record([even, uneven], dt=2 / 30)
+    np.testing.assert_allclose(joined.jitter, np.append(np.zeros(50), 2 * uneven.jitter))
