@@ -78,7 +78,7 @@ def of_features(program: Program, data: Snapshots, sigma: Array) -> Route:
         None if program.sampler == "compressed" else direct.prepare(problem, data),
         None
         if program.sampler == "direct"
-        else compressed.prepare(model, problem, data, roots, recipe.explicit, recipe.ring),
+        else compressed.prepare(model, problem, data, roots, recipe, load),
         load <= recipe.most_load,
     )
     miscalibrated = None

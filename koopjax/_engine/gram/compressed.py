@@ -4,11 +4,12 @@ What is linear in the noise is drawn exactly, in the span of the record's shifts
 products come from `lag_products`. Equations are in docs/derivation.md.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ..._model.gram import span, stack
 from ..._model.gram.problem import Problem
@@ -17,6 +18,9 @@ from ..._model.snapshots import Snapshots
 from .. import random
 from . import lag_products
 from .errors import Errors
+from .validity import LIGHT_LOAD, Recipe
+
+_BAND = 100
 
 
 class Record(NamedTuple):
@@ -48,26 +52,33 @@ class Record(NamedTuple):
 
 class Compressed(NamedTuple):
     record: Record
-    factors: Float[Array, "g c c"]  # transposed
+    factors: list[Float[Array, "g _ _"]]  # lower triangular, as bands of rows without their zeros
     slopes: Float[Array, "sources f"]
-    products: lag_products.LagProducts
+    light: lag_products.LagProducts
+    skewed: lag_products.LagProducts | None  # dearer, and valid under a greater load
+    loaded: Bool[Array, ""]  # whether that is needed
     group: Array | None  # each source's filter
 
     def draw(self, model: Model, key: Array, errors: Errors) -> Float[Array, "stack stack"]:
-        (sources, size), delays, sizes = (
-            self.slopes.shape,
-            model.delays,
-            [part.shape[2] for part in self.products.explicit],
-        )
+        (sources, size), delays = self.slopes.shape, model.delays
 
         def normals(stream: int, *shape: int) -> Array:
             return random.normal(random.bits(key, stream), (*shape, sources), jnp.float64)
 
-        within = normals(0, self.factors.shape[2])
-        sums = span.by_source(self.factors, within, self.group) @ self.slopes
+        within = normals(0, self.factors[-1].shape[2])
+        bands = [span.by_source(band, within[: band.shape[2]], self.group) for band in self.factors]
+        sums = jnp.concatenate(bands) @ self.slopes
         at_ends, behind, ahead = span.parted(sums, delays, self.record.ends.shape[2])
-        blocks = [within[:count] for count in sizes[:1]] + [normals(2, count) for count in sizes[1:]]
-        first = self.products.draw(blocks, normals(1, delays + 1, sources), self.group)
+
+        def own_products(products: lag_products.LagProducts) -> Array:
+            sizes = [part.shape[2] for part in products.explicit]
+            blocks = [within[:count] for count in sizes[:1]] + [normals(2, count) for count in sizes[1:]]
+            return products.draw(blocks, normals(1, delays + 1, sources), self.group)
+
+        if (skewed := self.skewed) is None:
+            first = own_products(self.light)
+        else:
+            first = lax.cond(self.loaded, lambda: own_products(skewed), lambda: own_products(self.light))
         first = self.slopes.T @ first @ self.slopes
         if errors.shape[0]:
             reading, misread, misread_ends = self.record.change(errors)
@@ -87,13 +98,15 @@ def describe_record(model: Model, problem: Problem, data: Snapshots, roots: Erro
 
 
 def prepare(
-    model: Model, problem: Problem, data: Snapshots, roots: Errors, explicit: int, ring: int
+    model: Model, problem: Problem, data: Snapshots, roots: Errors, recipe: Recipe, load: Array
 ) -> Compressed:
-    """The noise along the first `explicit` columns of the span enters the lag products as it is."""
     record, series = describe_record(model, problem, data, roots)
     columns = span.columns(series, data, model.delays)
-    factors, products = (
-        span.factors(columns, data, model.shared),
-        lag_products.prepare(model, data, columns[:, :explicit], ring),
+    lower, count = span.factors(columns, data, model.shared).mT, min(-(-columns.shape[1] // _BAND), 6)
+    edges = [columns.shape[1] * k // count for k in range(count + 1)]
+    bands = [lower[:, start:stop, :stop] for start, stop in itertools.pairwise(edges)]
+    light = lag_products.prepare(model, data, columns[:, : recipe.explicit], 0)
+    skewed = lag_products.prepare(model, data, columns, recipe.ring) if recipe.ring else None
+    return Compressed(
+        record, bands, problem.features.slopes[:, 0, 0], light, skewed, load > LIGHT_LOAD, data.sensors.group
     )
-    return Compressed(record, factors.mT, problem.features.slopes[:, 0, 0], products, data.sensors.group)

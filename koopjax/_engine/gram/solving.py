@@ -3,25 +3,37 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 from ..._model.gram import subspace
-from ..._model.gram.fit import Solvers
+from ..._model.gram.fit import Regression, Solvers
 from ..._model.model import Model
+from .. import small
 from ..batches import in_batches
 
 _CACHE_ELEMENTS = 2**15
-_TOLERANCE = 1e-4  # the share of a realization's turn of its subspace that may be left undone
+_TOLERANCE = 3e-4  # the share of a realization's turn of its subspace that may be left undone
 
 
 def fits(
     model: Model, fit: Any, delta_of: Callable[[Array], Any], items: Array, platform: str
 ) -> Float[Array, "items k p"]:
     """The deviation D for each item, which `delta_of` turns into a change of the Gram matrix."""
-    batch = _CACHE_ELEMENTS // fit.size if platform == "cpu" else len(items)
+    batch = max(_CACHE_ELEMENTS // fit.size, 1) if platform == "cpu" else len(items)
+    if isinstance(fit, Regression):
+
+        def equations(item: Array) -> small.Equations:
+            return small.Equations(*fit.equations(delta_of(item)))
+
+        found = in_batches(equations, batch)(items)
+        if small.in_lanes(platform, len(fit.gram)):
+            return small.solve_lanes(jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), found)) @ fit.pick
+        return small.solve_batch(found, platform) @ fit.pick
+
     # On a CPU LAPACK gets one matrix a call, for the reason in `_batched.lapack`.
     singly: Any = sequential_vmap if platform == "cpu" else lambda function: function
     tracked = Solvers(subspace.tracked(_TOLERANCE, singly(lambda matrix: jnp.linalg.eigh(matrix))), singly)

@@ -16,8 +16,9 @@ from ..._model.gram.problem import Problem
 from ..._model.model import Model
 from ..._model.snapshots import Snapshots
 
-_LOAD, _LOAD_WITH_SKEW = 0.01, 1 / 15
-_MOST_EXPLICIT_WORK = 3e6  # multiplications a realization
+LIGHT_LOAD, _LOAD_WITH_SKEW = 0.005, 0.04  # at each, variances are about 1.5% too large
+_MOST_EXPLICIT_WORK = 2e7  # multiplications a realization
+_LONGEST_RING = 512
 _MOST_FILTERS_EXPLICIT = 3
 _MOST_IN_FACTORS = 5e7
 
@@ -25,15 +26,15 @@ _MOST_IN_FACTORS = 5e7
 class Recipe(NamedTuple):
     """How much of the noise's own products the compressed sampler draws explicitly."""
 
-    explicit: int = 0  # columns of the span
-    ring: int = 0  # rows of a short record that gives the rest its skewness
+    explicit: int = 0  # columns of the span, under a light load
+    ring: int = 0  # under more: all of them, and a record of this many rows that gives the rest its skewness
     stretch: float = 1.0  # the rows that count as one under the slowest filter
     worst_load: float = 0.0  # if noise filled every direction
     obstacle: str = ""  # why it cannot be used at all
 
     @property
     def most_load(self) -> float:
-        return _LOAD_WITH_SKEW if self.ring else _LOAD
+        return _LOAD_WITH_SKEW if self.ring else LIGHT_LOAD
 
 
 def _obstacle(model: Model, data: Snapshots, width: int, filters: int, stretch: float) -> str:
@@ -53,9 +54,9 @@ def _obstacle(model: Model, data: Snapshots, width: int, filters: int, stretch: 
 
 
 def _stretch(taps: np.ndarray) -> float:
-    """The sum of the squared autocorrelations, to three digits so that it compiles the same everywhere."""
-    power = np.abs(np.fft.fft(taps, 2 * taps.shape[1])) ** 2
-    return float(f"{np.mean(power**2, axis=1).max():.3g}")
+    """Third cumulants over second ones, to three digits so that it compiles the same everywhere."""
+    power = np.abs(np.fft.fft(taps, 4 * taps.shape[1])) ** 2
+    return float(f"{np.max(np.mean(power**3, axis=1) / np.mean(power**2, axis=1)):.3g}")
 
 
 def recipe_for(model: Model, data: Snapshots, row_features: int) -> Recipe:
@@ -72,11 +73,10 @@ def recipe_for(model: Model, data: Snapshots, row_features: int) -> Recipe:
         return Recipe(0, 0, stretch, worst, obstacle)
     if filters > _MOST_FILTERS_EXPLICIT:
         return Recipe(0, 0, stretch, worst)
-    ring = max(row_features * delays, 2 * delays + 2, min(round(4 * stretch), 64), 8)
+    ring = max(3 * row_features * delays, 3 * delays + 2, min(round(8 * stretch), 128), 8)
     work = (delays + 1) * filters**2 * (width**2 + ring**2) * sources
-    if worst > _LOAD and work <= _MOST_EXPLICIT_WORK:
-        return Recipe(width, ring, stretch, worst)
-    return Recipe(delays * len(data.spans), 0, stretch, worst)
+    skewed = worst > LIGHT_LOAD and work <= _MOST_EXPLICIT_WORK and ring <= _LONGEST_RING
+    return Recipe(delays * len(data.spans), min(ring, len(data.first)) if skewed else 0, stretch, worst)
 
 
 def wide_obstacle(model: Model, data: Snapshots, even: bool) -> str:
@@ -96,6 +96,6 @@ def load(problem: Problem, pairs: int, stretch: float) -> Array:
     if isinstance(fit, Truncated):
         # A direction that is left out acts through its gap to the last one that is kept.
         rank = len(fit.scale)
-        noise = jnp.sum(fit.into_x * (problem.expected @ fit.into_x), axis=0)[rank:]
+        noise = jnp.sum(fit.into_x * (fit.into_x @ problem.expected), axis=1)[rank:]
         filled += jnp.sum(noise / jnp.maximum(fit.values[rank - 1] - fit.values[rank:], noise + 1e-300))
     return stretch * filled / pairs

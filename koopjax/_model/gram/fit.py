@@ -49,7 +49,7 @@ class Regression(NamedTuple):
         return self.gram + half @ self.into_a, half @ self.into_b
 
     def deviation(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
-        return solvers.singly(solve_positive)(*self.equations(delta)) @ self.pick, jnp.array(True)
+        return solve_positive(*self.equations(delta)) @ self.pick, jnp.array(True)
 
 
 class Whole(NamedTuple):
@@ -82,10 +82,13 @@ class Whole(NamedTuple):
 
 
 class Truncated(NamedTuple):
-    into_u: Float[Array, "stack inputs"]
-    into_x: Float[Array, "stack p"]  # along the eigenvectors of the mean X'X
-    into_y: Float[Array, "stack p"]
+    """Directions are rows here, since a CPU multiplies fastest with the few of them on the left."""
+
+    into_u: Float[Array, "inputs stack"]
+    into_x: Float[Array, "p stack"]  # along the eigenvectors of the mean X'X
+    into_y: Float[Array, "p stack"]
     values: Float[Array, " p"]  # its eigenvalues
+    cross: Float[Array, "p p"]  # the mean X'Y
     anchor: Float[Array, "r p"]  # the record's own leading directions
     scale: Float[Array, " r"]  # one over the record's length along each
     root: Float[Array, "stack stack"]  # of the mean Gram matrix
@@ -99,18 +102,23 @@ class Truncated(NamedTuple):
     def solve(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Array, Bool[Array, ""]]:
         """The operator, and the map from the stack to X in the fit's coordinates."""
         rank = len(self.scale)
-        span, found = solvers.find(self.values, lambda v: self.into_x.T @ (delta @ (self.into_x @ v)), rank)
+        span, found = solvers.find(self.values, lambda v: self.into_x @ (v.T @ self.into_x @ delta).T, rank)
         # The coordinates closest to the record's, so that elements compare across realizations.
-        span = span @ (solvers.inverse(self.anchor @ span) * self.scale)
-        into_x = self.into_x @ span
-        into = jnp.concatenate([self.into_u, into_x, self.into_y @ span], axis=1)
-        rows = self.root @ into
-        if model.estimator == "least-squares":
-            upper = rows[:, :-rank].T @ rows + (delta @ into[:, :-rank]).T @ into
-            return solvers.singly(solve_positive)(upper[:, :-rank], upper[:, -rank:]), into_x, found
-        gram, assumed = rows.T @ rows + into.T @ (delta @ into), into.T @ (self.assumed @ into)
-        fitted = solvers.singly(partial(estimators.estimate, model.estimator, order=rank))(gram, assumed)
-        return fitted, into_x, found
+        span = (span @ (solvers.inverse(self.anchor @ span) * self.scale)).T
+        into_x, into_y = span @ self.into_x, span @ self.into_y
+        if model.estimator == "least-squares" and not model.inputs:
+            half = into_x @ delta
+            gram = (span * self.values) @ span.T + half @ into_x.T
+            return (
+                solvers.singly(solve_positive)(gram, span @ self.cross @ span.T + half @ into_y.T),
+                into_x,
+                found,
+            )
+        into = jnp.concatenate([self.into_u, into_x, into_y])
+        rows = into @ self.root.T
+        gram, assumed = rows @ rows.T + into @ delta @ into.T, into @ self.assumed @ into.T
+        estimate = partial(estimators.estimate, model.estimator, order=rank)
+        return solvers.singly(estimate)(gram, assumed), into_x, found
 
     def deviation(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
         fitted, _, found = self.solve(model, delta, solvers)
@@ -121,20 +129,15 @@ class Truncated(NamedTuple):
     ) -> tuple[Array, Array, Array]:
         """The operator, and the regression of the channels on the fit's coordinates."""
         fitted, into_x, found = self.solve(model, delta, solvers)
-        half = (self.root @ into_x).T @ self.root + into_x.T @ delta
-        return fitted, solvers.singly(solve_positive)(half @ into_x, half @ along), found
+        half = into_x @ self.root.T @ self.root + into_x @ delta
+        return fitted, solvers.singly(solve_positive)(half @ into_x.T, half @ along), found
 
     def turn(self, model: Model, delta: Array) -> Float[Array, ""]:
         """Of the last direction that is kept towards the next, to first order."""
         rank = len(self.scale)
         if rank == len(self.values):
             return jnp.zeros(())
-        return (
-            self.into_x[:, rank]
-            @ delta
-            @ self.into_x[:, rank - 1]
-            / (self.values[rank - 1] - self.values[rank])
-        )
+        return self.into_x[rank] @ delta @ self.into_x[rank - 1] / (self.values[rank - 1] - self.values[rank])
 
 
 Fit = Regression | Whole | Truncated
@@ -188,10 +191,11 @@ def _truncated(model: Model, raw: list[Array], clean: Array, root: Array, assume
     sizes, basis = leading_directions(root @ x)
     inputs = whiten(root @ u).forward if model.inputs else jnp.zeros((0, 0))
     directions, scale = directions[:, :rank], usable_scale(lengths, rank)
-    parts = u @ inputs, x @ basis, y @ basis, sizes**2, directions.T @ basis, scale, root, assumed
-    fit = Truncated(*parts, jnp.zeros(()))
+    u, x, y = (u @ inputs).T, (x @ basis).T, (y @ basis).T
+    cross = (x @ root.T) @ (root @ y.T)
+    fit = Truncated(u, x, y, sizes**2, cross, directions.T @ basis, scale, root, assumed, jnp.zeros(()))
     centre = lax.stop_gradient(fit.solve(model, jnp.zeros_like(assumed), Solvers())[0])
-    regressors = jnp.concatenate([fit.into_u, fit.into_x[:, :rank] / sizes[:rank]], axis=1)
+    regressors = jnp.concatenate([u, x[:rank] / sizes[:rank, None]]).T
     frame = truncated_frame(inputs, scale, centre)
     return Fitted(fit._replace(centre=centre), frame, jnp.zeros(len(centre), bool), directions, regressors)
 

@@ -54,7 +54,9 @@ def shapes(result: Modes | Validation, modes: Sequence[int] | None = None) -> Fi
     """
     if isinstance(result, Validation):
         if result.shapes is None:
-            raise needs.NothingToDraw("Only a truncated fit has mode shapes. Run it again with a rank.")
+            raise needs.NothingToDraw(
+                "Only a truncated DMD has mode shapes. Run it again with a rank and eigenvectors."
+            )
         means = needs.spectrum(result).analytic.mean
         chosen = _chosen(modes, np.flatnonzero(means.imag >= 0).tolist(), len(means))
         return draw_fields(result.record, [_of_validation(result, k) for k in chosen], "standard deviation")
