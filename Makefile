@@ -25,6 +25,7 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python bench/speed.py
+	$(BIN)/python bench/fits.py
 
 gpu-model:
 	PYTHON=$(PYTHON) bash bench/gpu/run.sh

@@ -42,6 +42,14 @@ CASES = [
 ]
 
 
+def waves(rows: int, channels: int, modes: int) -> np.ndarray:
+    """Decaying oscillations, mixed into every channel, over a floor of noise as a real record has."""
+    generator, order = np.random.default_rng(0), np.arange(modes)
+    states = np.exp(np.arange(rows)[:, None] * (-0.5 * (order + 1) / rows + 1j * (0.13 + 0.17 * order)))
+    clean = np.hstack([states.real, states.imag]) @ generator.normal(size=(2 * modes, channels))
+    return clean + 0.01 * generator.normal(size=clean.shape)
+
+
 def median_seconds(run: Callable[[], object], repeats: int = 1) -> float:
     times = []
     for _ in range(repeats):
