@@ -1,6 +1,6 @@
 """Eigen-solvers for batches of small matrices. The engine and the public `linalg` both enter here."""
 
-from .lanes import SHORT, copied, stored
+from .lanes import SHORT, copied, reduced, stored, sums
 from .qr import decompose, needs_balance
 from .select import SOLVERS, Eigenpairs, eigenpairs, eigenvalues, faster_solver
 from .similar import on_gpu as eigenvalues_near
@@ -16,5 +16,7 @@ __all__ = [
     "eigenvalues_near",
     "faster_solver",
     "needs_balance",
+    "reduced",
     "stored",
+    "sums",
 ]

@@ -1,20 +1,20 @@
 """Exact similarities that prepare a matrix: a permutation and powers of two. The batch is last."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float, Int
 
 from .lanes import in_turns, sums
 
 
-def unit(a: jax.Array) -> jax.Array:
+def unit(a: Float[Array, "p p batch"]) -> Float[Array, " batch"]:
     """For each matrix, a power of two near its largest entry, whose inverse is in range too."""
     tiny = jnp.finfo(a.dtype).tiny
     return _power_of_two(jnp.clip(jnp.abs(a).max(axis=(0, 1)), tiny, 1 / tiny))
 
 
-def scaling(a: jax.Array, platform: str) -> jax.Array:
+def scaling(a: Float[Array, "p p batch"], platform: str) -> Float[Array, "p batch"]:
     """The diagonal of D, in powers of two, such that each row of D⁻¹AD is about as large as its column.
 
     The norms include the diagonal, so that a nearly triangular matrix is not scaled without end.
@@ -38,7 +38,7 @@ def scaling(a: jax.Array, platform: str) -> jax.Array:
     return _power_of_two(1.41 * d)
 
 
-def block_order(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+def block_order(a: Float[Array, "p p batch"]) -> tuple[Int[Array, "p batch"], Int[Array, "p batch"]]:
     """The order of rows and columns that makes A block upper triangular, and its inverse.
 
     The blocks are the strongly connected components of A's graph. Kept apart, they cannot spoil
@@ -61,7 +61,7 @@ def block_order(a: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(place == index[:, None], index, 0).max(axis=1), place
 
 
-def _power_of_two(x: jax.Array) -> jax.Array:
+def _power_of_two(x: Array) -> Array:
     """The largest power of two that is at most x. Infinity's bits are the mask of the exponent."""
     mask = np.array(np.inf, x.dtype).view(f"int{8 * x.dtype.itemsize}")
     return lax.bitcast_convert_type(lax.bitcast_convert_type(x, mask.dtype) & mask, x.dtype)

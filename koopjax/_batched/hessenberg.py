@@ -2,16 +2,18 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
-from .lanes import combined, copied, pick, stages, stored, sums
+from .lanes import combined, copied, pick, pinned, stages, stored, sums
 
 
-def hessenberg(stack: jax.Array, platform: str, parts: int = 1) -> jax.Array:
-    """[Q'AQ; ZQ] for `stack` = [A; Z], of shape (p + any, p, batch).
+def hessenberg(
+    stack: Float[Array, "rows p batch"], platform: str, parts: int = 1
+) -> Float[Array, "rows p batch"]:
+    """[Q'AQ; ZQ] for `stack` = [A; Z].
 
     Rounding errors are left below the subdiagonal. A should be of about unit size: a column whose
     squares would underflow is taken to be zero. Finished columns are set aside after each of the `parts`,
@@ -28,11 +30,13 @@ def hessenberg(stack: jax.Array, platform: str, parts: int = 1) -> jax.Array:
     return jnp.concatenate([*finished, stack], axis=1)
 
 
-def _reflected(first: int, platform: str, k: jax.Array | int, a: jax.Array) -> jax.Array:
+def _reflected(
+    first: int, platform: str, k: Array | int, a: Float[Array, "rows columns batch"]
+) -> Float[Array, "rows columns batch"]:
     """Clear column k of `a`, which holds the columns from `first` on. The reflector is I − vv'."""
     height, width, _ = a.shape
     square, index, info = a[first : first + width], np.arange(width)[:, None], jnp.finfo(a.dtype)
-    x = pick(square, k, axis=1)
+    x = pinned(pick(square, k, axis=1))
     tail, head = sums(jnp.where(index > k + 1, x * x, 0), jnp.where(index == k + 1, x, 0), platform=platform)
     norm = jnp.sqrt(tail + head * head)
     signed = jnp.where(head < 0, -norm, norm)

@@ -42,14 +42,16 @@ def pick(array: jax.Array, index: jax.Array | int, axis: int = 0) -> jax.Array:
 def sums(*terms: jax.Array, platform: str = "cpu") -> tuple[jax.Array, ...]:
     """Several sums over the first axis. This is the one kernel with many outputs that XLA makes on a CPU."""
     if platform != "cpu" and len(terms[0]) <= SHORT:
-        return tuple(map(written_out, terms))
+        return tuple(map(reduced, terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
 
 
-def written_out(terms: jax.Array, axis: int = 0, operation: Callable[..., jax.Array] = jnp.add) -> jax.Array:
-    """A reduction as elementwise steps. They vectorize on a CPU, and fuse with what follows on a GPU."""
-    return functools.reduce(operation, jnp.unstack(terms, axis=axis))
+def reduced(terms: jax.Array, operation: Callable[..., jax.Array] = jnp.add) -> jax.Array:
+    """A reduction over the first axis. A short one is written out, to fuse with what is around it."""
+    if len(terms) > SHORT:
+        return operation.reduce(terms, axis=0)  # type: ignore[attr-defined]
+    return functools.reduce(operation, jnp.unstack(terms))
 
 
 def combined(array: jax.Array, weights: jax.Array, platform: str, axis: int = 0) -> jax.Array:
@@ -75,6 +77,17 @@ def in_turns(
     return lax.while_loop(unfinished, turn, state)
 
 
+def _on_cpu_only(hint: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """A GPU's compiler weighs its fusions well, and a hint would only cost it traffic."""
+
+    @functools.wraps(hint)
+    def chosen(value: jax.Array) -> jax.Array:
+        return lax.platform_dependent(value, cpu=hint, default=lambda value: value)
+
+    return jax.jit(chosen)
+
+
+@_on_cpu_only
 def stored(value: jax.Array) -> jax.Array:
     """`value`, computed once.
 
@@ -83,9 +96,18 @@ def stored(value: jax.Array) -> jax.Array:
     cannot see and LLVM can, so it costs nothing.
     """
     bits = lax.bitcast_convert_type(lax.stop_gradient(value), f"int{8 * value.dtype.itemsize}")
-    return value / ((bits | 1) & 1).astype(value.dtype)
+    return lax.div(value, ((bits | 1) & 1).astype(value.dtype))
 
 
+def pinned(value: jax.Array) -> jax.Array:
+    """`value`, the same to the last bit for all that use it, on any device.
+
+    Kernels that recompute a value may round it differently. After a cancellation that is a large error.
+    """
+    return stored(lax.optimization_barrier(value))
+
+
+@_on_cpu_only
 def copied(value: jax.Array) -> jax.Array:
     """`value`, for a kernel that must not overwrite it. What is not finite in its first row spreads.
 

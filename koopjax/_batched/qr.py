@@ -9,7 +9,8 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
 
 from .balance import block_order, scaling, unit
 from .lanes import NAN, in_groups, scaled
@@ -22,9 +23,9 @@ _TOLERANCE = 40
 
 @functools.partial(jax.jit, static_argnames=("vectors", "balance", "platform"))
 def decompose(
-    matrices: jax.Array, vectors: bool, balance: bool = True, platform: str | None = None
-) -> tuple[jax.Array, jax.Array]:
-    """Values (batch, p) and vectors (batch, p, p), NaN on failure. Vectors not asked for have no rows.
+    matrices: Float[Array, "batch p p"], vectors: bool, balance: bool = True, platform: str | None = None
+) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch rows p"]]:
+    """Values and vectors, NaN on failure. Vectors not asked for have no rows.
 
     Without `balance` the graph is half the size, and the result is the same unless `needs_balance`.
     Without a `platform`, the program is that of the one it is lowered for.
@@ -45,12 +46,14 @@ def decompose(
 
 
 @jax.jit
-def needs_balance(matrices: jax.Array) -> jax.Array:
+def needs_balance(matrices: Float[Array, "batch p p"]) -> Bool[Array, ""]:
     a, _ = _finite(matrices)
     return _skewed(scaling(a, "cpu")).any()
 
 
-def _group(matrices: jax.Array, vectors: bool, balance: bool, platform: str) -> tuple[jax.Array, jax.Array]:
+def _group(
+    matrices: Float[Array, "batch p p"], vectors: bool, balance: bool, platform: str
+) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch rows p"]]:
     a, finite = _finite(matrices)
     order, back = block_order(a)
     a = _permuted(_permuted(a, order).swapaxes(0, 1), order).swapaxes(0, 1)
@@ -68,13 +71,15 @@ def _group(matrices: jax.Array, vectors: bool, balance: bool, platform: str) -> 
 
 
 @functools.partial(jax.jit, static_argnames=("vectors", "platform"))
-def _solve(a: jax.Array, vectors: bool, platform: str) -> tuple[Schur, jax.Array, jax.Array]:
+def _solve(
+    a: Float[Array, "p p batch"], vectors: bool, platform: str
+) -> tuple[Schur, Complex[Array, "p batch"], Complex[Array, "rows p batch"]]:
     found = schur(a, vectors, platform)
     values = spectrum(found.form)
     return found, values, eigenvectors(found, values) if vectors else found.basis.astype(values.dtype)
 
 
-def _both_ways(a: jax.Array, vectors: bool, platform: str) -> tuple[jax.Array, ...]:
+def _both_ways(a: Array, vectors: bool, platform: str) -> tuple[Array, ...]:
     """The values, their vectors, the unit that the values are in, and the status."""
     d = scaling(a, platform)
     b, skewed = a * (d / d[:, None]), _skewed(d)
@@ -84,14 +89,14 @@ def _both_ways(a: jax.Array, vectors: bool, platform: str) -> tuple[jax.Array, .
     a, b = a / a_unit, b / b_unit
 
     # A loop rather than two calls, so that the iteration is compiled once.
-    def attempt(k: jax.Array, done: tuple) -> tuple:
+    def attempt(k: Array, done: tuple) -> tuple:
         return done[1], _solve(jnp.where(k == 0, b, a), vectors, platform)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _solve(a, vectors, platform)))
     attempts = lax.fori_loop(jnp.where(skewed.any(), 0, 1), 2, attempt, (blank, blank))
     (balanced, b_values, b_columns), (plain, values, columns) = attempts
 
-    def vet() -> tuple[jax.Array, jax.Array]:
+    def vet() -> tuple[Array, Array]:
         # The longest column is a lower bound on ‖A‖.
         limit = _TOLERANCE * len(a) * jnp.finfo(a.dtype).eps * jnp.sqrt((a * a).sum(axis=0).max(axis=0))
         shifts = scaled(b_values, b_unit / a_unit)
@@ -108,15 +113,15 @@ def _both_ways(a: jax.Array, vectors: bool, platform: str) -> tuple[jax.Array, .
     return jnp.where(good, b_values, values), columns, jnp.where(good, b_unit, a_unit), plain.converged
 
 
-def _finite(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _finite(matrices: Float[Array, "batch p p"]) -> tuple[Float[Array, "p p batch"], Bool[Array, " batch"]]:
     """The batch last, with zero for each matrix that is not finite: that converges at once."""
     finite = jnp.isfinite(matrices).all(axis=(1, 2))
     return jnp.where(finite, matrices.transpose(1, 2, 0), 0), finite
 
 
-def _skewed(d: jax.Array) -> jax.Array:
+def _skewed(d: Float[Array, "p batch"]) -> Bool[Array, " batch"]:
     return d.max(axis=0) > 16 * d.min(axis=0)
 
 
-def _permuted(a: jax.Array, rows: jax.Array) -> jax.Array:
+def _permuted(a: Array, rows: Array) -> Array:
     return jnp.take_along_axis(a, rows[:, None], axis=0, mode="promise_in_bounds")

@@ -6,10 +6,10 @@ is exactly the identity, so that no matrix affects another.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from .hessenberg import hessenberg
 from .lanes import in_turns, nonzero, sums
@@ -21,20 +21,20 @@ _ODD_SHIFT_EVERY = 10
 class Schur(NamedTuple):
     """A = QTQ'. T has blocks of order 1 and 2 on its diagonal, and a block's eigenvalues may be real."""
 
-    form: jax.Array
-    basis: jax.Array  # Q, with no rows if it was not asked for
-    converged: jax.Array
+    form: Float[Array, "p p batch"]
+    basis: Float[Array, "rows p batch"]  # Q, with no rows if it was not asked for
+    converged: Bool[Array, " batch"]
 
 
 class _State(NamedTuple):
-    stack: jax.Array  # [T; Q], with a spare row and column after T for the last reflector of a sweep
-    low: jax.Array
-    high: jax.Array  # rows low..high are the lowest block of order 3 or more; high is 0 when none is left
-    stalled: jax.Array  # sweeps since high moved
-    sweeps: jax.Array
+    stack: Array  # [T; Q], with a spare row and column after T for the last reflector of a sweep
+    low: Array
+    high: Array  # rows low..high are the lowest block of order 3 or more; high is 0 when none is left
+    stalled: Array  # sweeps since high moved
+    sweeps: Array
 
 
-def schur(a: jax.Array, basis: bool, platform: str) -> Schur:
+def schur(a: Float[Array, "p p batch"], basis: bool, platform: str) -> Schur:
     """The decomposition of finite matrices (p, p, batch) whose largest entries are about 1."""
     p, _, lanes = a.shape
     rows = jnp.broadcast_to(jnp.eye(p * basis, p, dtype=a.dtype)[..., None], (p * basis, p, lanes))
@@ -45,7 +45,7 @@ def schur(a: jax.Array, basis: bool, platform: str) -> Schur:
     # The first pass has an empty window, and only deflates.
     start = _State(jnp.pad(stack, ((0, 0), (0, 1), (0, 0))), zero, zero, zero, jnp.int32(0))
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _State) -> Array:
         return (state.sweeps == 0) | (state.high > 0).any() & (state.sweeps < _SWEEPS_PER_ROW * max(p, 10))
 
     sweeps = 1 if platform == "cpu" else max(p // 2, 4)
@@ -53,7 +53,9 @@ def schur(a: jax.Array, basis: bool, platform: str) -> Schur:
     return Schur(end.stack[:p, :p], end.stack[p + 1 :, :p], end.high == 0)
 
 
-def bands(t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def bands(
+    t: Float[Array, "rows p batch"],
+) -> tuple[Float[Array, "p batch"], Float[Array, "p batch"], Float[Array, "p batch"]]:
     """T[i, i], T[i, i + 1] and T[i + 1, i], each padded to the length of a row."""
     p = t.shape[1]
     flat = t[:p].reshape(p * p, -1)
@@ -61,7 +63,7 @@ def bands(t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return diagonal, jnp.pad(above, ((0, 1), (0, 0))), jnp.pad(below, ((0, 1), (0, 0)))
 
 
-def block_values(a: jax.Array, b: jax.Array, c: jax.Array, d: jax.Array) -> tuple[jax.Array, ...]:
+def block_values(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, ...]:
     """The eigenvalues of [[a, b], [c, d]], and z such that (z, c) is an eigenvector of the first."""
     half = (a - d) / 2
     scale = nonzero(jnp.abs(half) + jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c)))
@@ -92,12 +94,12 @@ def _deflate(state: _State) -> _State:
     return _State(jnp.where(keep, state.stack, 0), low, high, stalled, state.sweeps + 1)
 
 
-def _first_column(state: _State) -> jax.Array:
+def _first_column(state: _State) -> Float[Array, "3 batch"]:
     """The direction of (T − μ)(T − μ̄)e at the top of the window, for the shift μ from its foot."""
     diagonal, above, below = bands(state.stack)
     index = np.arange(len(diagonal), dtype=np.int32)[:, None]
 
-    def corner(k: jax.Array, further: jax.Array) -> tuple[jax.Array, ...]:
+    def corner(k: Array, further: Array) -> tuple[Array, ...]:
         entries = (diagonal, k), (above, k), (below, k), (diagonal, k + 1), (below, further)
         return sums(*(jnp.where(index == at, band, 0) for band, at in entries))
 
@@ -121,7 +123,7 @@ def _sweep(state: _State, platform: str) -> _State:
     first = _first_column(state)
     top = np.arange(3)[:, None] == 0
 
-    def step(k: jax.Array, stack: jax.Array) -> jax.Array:
+    def step(k: Array, stack: Array) -> Array:
         rows = lax.dynamic_slice_in_dim(stack, k, 3, allow_negative_indices=False)
         bulge = lax.dynamic_index_in_dim(rows, k - 1, 1, keepdims=False, allow_negative_indices=False)
         x = jnp.where(k == state.low, first, bulge)

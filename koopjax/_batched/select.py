@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex, Float
 
 from .._errors import check_choice
 from . import lapack, similar
@@ -42,19 +44,23 @@ def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
     return "aberth" if p in _ABERTH_ORDERS else "lapack"
 
 
-def eigenvalues(matrices: jax.Array, solver: str, platform: str | None = None) -> jax.Array:
-    """(batch, p, p) to complex (batch, p), in no fixed order. A matrix that failed gives a row of NaN."""
+def eigenvalues(
+    matrices: Float[Array, "batch p p"], solver: str, platform: str | None = None
+) -> Complex[Array, "batch p"]:
+    """In no fixed order. A matrix that failed gives a row of NaN."""
     return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS), platform)
 
 
-def eigenpairs(matrices: jax.Array, solver: str, platform: str | None = None) -> Eigenpairs:
-    """The eigenvalues and unit right eigenvectors of (batch, p, p)."""
+def eigenpairs(matrices: Float[Array, "batch p p"], solver: str, platform: str | None = None) -> Eigenpairs:
+    """The eigenvalues and unit right eigenvectors."""
     values, vectors = _eigenpairs(matrices, check_choice("solver", solver, SOLVERS), platform)
     return Eigenpairs(values, vectors, ~jnp.isnan(values[:, 0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _eigenvalues(matrices: jax.Array, solver: str, platform: str | None) -> jax.Array:
+def _eigenvalues(
+    matrices: Float[Array, "batch p p"], solver: str, platform: str | None
+) -> Complex[Array, "batch p"]:
     if solver == "jax":
         return decompose(matrices, vectors=False, platform=platform)[0]
     if solver == "aberth" and matrices.dtype == jnp.float64 and min(matrices.shape) > 1:
@@ -63,7 +69,9 @@ def _eigenvalues(matrices: jax.Array, solver: str, platform: str | None) -> jax.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _eigenpairs(matrices: jax.Array, solver: str, platform: str | None) -> tuple[jax.Array, jax.Array]:
+def _eigenpairs(
+    matrices: Float[Array, "batch p p"], solver: str, platform: str | None
+) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch p p"]]:
     return (
         decompose(matrices, vectors=True, platform=platform)
         if solver == "jax"
@@ -77,7 +85,7 @@ def _eigenpairs(matrices: jax.Array, solver: str, platform: str | None) -> tuple
 @_eigenvalues.defjvp
 def _eigenvalues_jvp(
     solver: str, platform: str | None, primals: tuple, tangents: tuple
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     values, vectors = _eigenpairs(primals[0], solver, platform)
     change = tangents[0].astype(vectors.dtype)
     return values, jnp.einsum(

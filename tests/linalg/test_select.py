@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from koopjax import InputError
 from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver, lapack, similar
+from koopjax._engine.compiling import compiler_options
 from koopjax.linalg import eig, eigvals
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,6 +50,31 @@ def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
         if own.any():
             assert measure.backward(a[own][: 200 // p], values[own][: 200 // p]) <= 100, name
     assert measure.distance(solve(hard["badly scaled"]), np.linalg.eigvals(hard["random"])) < 1e-10
+
+
+@pytest.mark.slow
+def test_on_a_gpu_aberth_solves_realizations_itself_and_qr_the_rest(
+    families, realizations, measure, monkeypatch
+):
+    calls, by_qr, p, count = [], similar.decompose, 5, 200
+
+    def counted(matrices, **options):
+        jax.debug.callback(lambda: calls.append(1))
+        return by_qr(matrices, **options)
+
+    monkeypatch.setattr(similar, "decompose", counted)
+    compiled = jax.jit(similar.on_gpu, compiler_options=compiler_options("cpu", brief=True))
+    for sigma in (1e-6, 1e-3, 0.5):
+        a = realizations(p, count, sigma)
+        values = np.asarray(compiled(a, np.linalg.eigvals(a.mean(axis=0)) + 0j, np.full(p, a.std(0).max())))
+        assert measure.distance(values, np.linalg.eigvals(a)) < 1e-11
+    jax.effects_barrier()
+    assert not calls
+    for name, a in families(p, count).items():
+        values = np.asarray(compiled(a, np.zeros(p, complex), np.ones(p)))
+        assert measure.backward(a, values) <= 100, name
+    jax.effects_barrier()
+    assert calls
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
