@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._batched import stored
+from .elementary import log
 
 Variate = Callable[[Array], Array]
 """Turns each 64 random bits into a draw of mean 0 and variance 1."""
@@ -32,8 +33,13 @@ def bits(key: ArrayLike, counter: ArrayLike) -> Array:
     return _mix(jnp.asarray(key, jnp.uint64) + (jnp.asarray(counter).astype(jnp.uint64) + 1) * _STEP)
 
 
+def stream(key: ArrayLike, number: ArrayLike) -> Array:
+    """`bits` as a key, computed once and not again for each of the draws that use it."""
+    return stored(bits(key, number))
+
+
 def realization_keys(seed: ArrayLike, indices: Array) -> Array:
-    return bits(bits(seed, 0), indices)
+    return stream(bits(seed, 0), indices)
 
 
 def to_normal(random: Array) -> Array:
@@ -62,16 +68,16 @@ def chi_square(key: Array, freedom: np.ndarray) -> Array:
     count, boosted = len(freedom), freedom < 2
     shape = freedom / 2 + boosted - 1 / 3
 
-    def uniform(stream: Array) -> Array:
-        random = bits(stream, count + np.arange(count).reshape(freedom.shape))
+    def uniform(source: Array) -> Array:
+        random = bits(source, count + np.arange(count).reshape(freedom.shape))
         return ((random >> 11).astype(jnp.float64) + 0.5) * 2.0**-53
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, drawn = state
-        stream = bits(key, tries)
-        gauss = normal(stream, (count,), jnp.float64)
+        source = stream(key, tries)
+        gauss = normal(source, (count,), jnp.float64)
         cube = (1 + gauss / np.sqrt(9 * shape)) ** 3
-        accept = jnp.log(uniform(stream)) < gauss**2 / 2 + shape * (1 - cube + jnp.log(cube))
+        accept = log(uniform(source)) < gauss**2 / 2 + shape * (1 - cube + log(cube))
         return tries + 1, jnp.where((drawn == 0) & accept, shape * cube, drawn)
 
     _, drawn = lax.while_loop(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._batched import SHORT, copied, stored
 
@@ -33,28 +34,34 @@ def transposed(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 
 
-def product(a: Array, b: Array, plus: Array | None = None) -> Array:
+def product(
+    a: Float[Array, "i k *#lanes"],
+    b: Float[Array, "k j *#lanes"],
+    plus: Float[Array, "i j *#lanes"] | None = None,
+) -> Float[Array, "i j *#lanes"]:
     if a.ndim == 2:
         return a @ b if plus is None else copied(a @ b) + plus
     terms = [lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b))]
     return stored(functools.reduce(jnp.add, terms if plus is None else [*terms, copied(plus)]))
 
 
-def times(a: Array, b: Array, platform: str) -> Array:
+def times(
+    a: Float[Array, "*#batch i k"], b: Float[Array, "*#batch k j"], platform: str
+) -> Float[Array, "*#batch i j"]:
     """a @ b, batch first. A GPU's library would hold short products apart from their neighbours."""
     if platform == "cpu" or a.shape[-1] > SHORT:
         return a @ b
     return functools.reduce(jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))
 
 
-def _solve_one(equations: Equations) -> Array:
+def _solve_one(equations: Equations) -> Float[Array, "p q"]:
     factor = lax.linalg.cholesky(equations.gram, symmetrize_input=False)
     half = lax.linalg.triangular_solve(factor, equations.cross, left_side=True, lower=True)
     half = half if equations.extra is None else half + equations.extra
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
 
 
-def solve_lanes(equations: Equations) -> Array:
+def solve_lanes(equations: Equations) -> Float[Array, "batch p q"]:
     """Batch last in, batch first out."""
     p = len(equations.gram)
     both, rows = jnp.concatenate(equations[:2], axis=1), list[Array]()  # rows of [L', L⁻¹·cross]
@@ -69,6 +76,6 @@ def solve_lanes(equations: Equations) -> Array:
     return jnp.stack([solved[k] for k in range(p)]).transpose(2, 0, 1)
 
 
-def solve_batch(equations: Equations, platform: str) -> Array:
+def solve_batch(equations: Equations, platform: str) -> Float[Array, "batch p q"]:
     """Batch first. On a CPU LAPACK gets one matrix a call, for the reason in `_batched.lapack`."""
     return lax.map(_solve_one, equations) if platform == "cpu" else jax.vmap(_solve_one)(equations)

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int
 
-from .._batched import eigenpairs, eigenvalues, eigenvalues_near
+from .._batched import eigenpairs, eigenvalues, eigenvalues_near, reduced
 from .._model.basis import Frame
 from .._theory.spectral import EigenvalueLaw, Reference, frequency_and_damping
+from . import elementary
 from .small import times
 
 STATISTICS = ("real", "imaginary", "product", "frequency", "damping", "ordered", "ambiguous")
@@ -33,24 +35,29 @@ def _distances(a: Array, b: Array) -> Array:
     return (a.real - b.real) ** 2 + (a.imag - b.imag) ** 2
 
 
-def match(values: Array, targets: Array, spreads: Array) -> Array:
-    """For each target, the index of its eigenvalue. `values` is p × realization, as is the result.
+def match(
+    values: Complex[Array, "p batch"], targets: Complex[Array, " p"], spreads: Float[Array, " p"]
+) -> Int[Array, "p batch"]:
+    """For each target, the index of its eigenvalue.
 
     Targets choose in order of rising spread, so a wandering eigenvalue cannot take a steady one's place.
+    A real target is equally far from both of a complex pair. It takes the upper, whatever the solver's order.
     """
     p = len(targets)
     index, order = jnp.arange(p, dtype=jnp.int32)[:, None], jnp.argsort(spreads)
 
     def choose(taken: Array, target: Array) -> tuple[Array, Array]:
         distance = jnp.where(taken, jnp.inf, _distances(values, target))
-        chosen = jnp.where(distance == distance.min(axis=0), index, p - 1).min(axis=0)
+        rank = jnp.where(values.imag < 0, index + p, index)
+        first = reduced(jnp.where(distance == reduced(distance, jnp.minimum), rank, 2 * p - 1), jnp.minimum)
+        chosen = jnp.where(first < p, first, first - p)
         return taken | (index == chosen), chosen
 
     _, chosen = lax.scan(choose, jnp.zeros(values.shape, bool), targets[order])
     return chosen[jnp.argsort(order)]
 
 
-def _ambiguous(matched: Array, targets: Array) -> Array:
+def _ambiguous(matched: Complex[Array, "p batch"], targets: Complex[Array, " p"]) -> Bool[Array, "p batch"]:
     own = _distances(matched, targets[:, None])
     swapped = _distances(matched[None], targets[:, None, None]) * _distances(
         matched[:, None], targets[:, None]
@@ -59,7 +66,7 @@ def _ambiguous(matched: Array, targets: Array) -> Array:
     return jnp.any(others & (swapped <= _CLEAR**2 * own * own[:, None]), axis=1)
 
 
-def _descending(values: Array) -> Array:
+def _descending(values: Float[Array, "p batch"]) -> Float[Array, "p batch"]:
     """Columns sorted by counting, which vectorizes where `sort` does not."""
     index = jnp.arange(len(values), dtype=jnp.int32)[:, None, None]
     ahead = (values[:, None] > values) | ((values[:, None] == values) & (index < index[:, 0]))
@@ -75,7 +82,9 @@ def _aligned(vectors: Array, frame: Frame, units: Array, platform: str) -> Array
     return jnp.stack([deviation.real, deviation.imag], axis=1)
 
 
-def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, platform: str) -> Matched:
+def analyse(
+    deviations: Float[Array, "batch p p"], frame: Frame, targets: Targets, solver: str, platform: str
+) -> Matched:
     """The spectrum of a batch of deviations D. A matrix that did not converge gives NaN.
 
     It is found in float64 whatever D is in, since a shift may be far below float32's resolution of λ.
@@ -99,7 +108,7 @@ def analyse(deviations: Array, frame: Frame, targets: Targets, solver: str, plat
         aligned = _aligned(vectors, frame, targets.units, platform)
 
     shift = matched - reference.values[:, None]
-    frequency, damping = frequency_and_damping(matched.real, matched.imag)
+    frequency, damping = frequency_and_damping(matched.real, matched.imag, elementary)
     rows = [
         shift.real,
         shift.imag,

@@ -1,7 +1,7 @@
 """First-order laws of the eigenvalues, frequencies, dampings and eigenvectors of K."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +49,14 @@ def decompose(frame: Frame) -> Reference:
     return Reference(values[order], vectors[:, order].T, jnp.linalg.inv(vectors[:, order]))
 
 
-def frequency_and_damping(real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """Cycles a sample and damping ratio, from s = log λ.
+def frequency_and_damping(real: Array, imaginary: Array, functions: Any = jnp) -> tuple[Array, Array]:
+    """Cycles a sample and damping ratio, from s = log λ. `functions` has `log` and `arctan2`.
 
     A negative real eigenvalue oscillates at the Nyquist frequency, 0 has damping 1, and 1 has damping 0.
     """
     square = real**2 + imaginary**2
-    growth = jnp.log(jnp.where(square > 0, square, 1)) / 2
-    angle = jnp.where(square > 0, jnp.arctan2(jnp.abs(imaginary), real), 0)
+    growth = functions.log(jnp.where(square > 0, square, 1)) / 2
+    angle = jnp.where(square > 0, functions.arctan2(jnp.abs(imaginary), real), 0)
     speed = jnp.sqrt(growth**2 + angle**2)
     return angle / (2 * jnp.pi), jnp.where(square > 0, -growth / jnp.where(speed > 0, speed, 1), 1)
 

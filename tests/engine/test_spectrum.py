@@ -74,6 +74,8 @@ def test_matching_is_one_to_one_and_a_steady_eigenvalue_keeps_its_own():
     # The first has wandered past the second, and is now farther from its own place than that one is.
     values = np.array([[0.8001], [0.7 + 0j]])
     assert jax.device_get(match(values, targets, spreads)).ravel().tolist() == [1, 0]
+    pair = np.array([[0.85 + 0.1j, 0.85 - 0.1j], [0.85 - 0.1j, 0.85 + 0.1j]])
+    assert jax.device_get(match(pair, targets, spreads)).tolist() == [[1, 0], [0, 1]]
 
 
 def test_crowded_eigenvalues_are_flagged_and_their_matches_called_ambiguous(three_bus):
