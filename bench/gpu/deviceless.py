@@ -66,4 +66,6 @@ def compile_for(gpu: Gpu, function: Callable[..., Any], *arguments: Any) -> jax.
     )
     placed = jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), "device"), jax.P())
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placed), arguments)
-    return jax.jit(function).lower(*shapes).compile()
+    # These two spare the work on machine code, which comes after the choice of kernels.
+    quick = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+    return jax.jit(function).lower(*shapes).compile(quick)

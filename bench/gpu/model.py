@@ -111,12 +111,10 @@ def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
         cells += (f"{used / allowed:.2f}", f"{seconds * 1e3:.3g}", f"{float(f'{chunk / seconds:.2g}'):,.0f}")
         libraries = {each.origin.strip("_") for each in found if each.library and each.launches}
         table.append([case.name, name, *map(str, cells), " ".join(sorted(libraries))])
-        for each in sorted(found, key=lambda each: -_seconds(each, GPUS[name]))[: options.kernels]:
+        for each in sorted(found, key=lambda each: -each.launches * each.traffic)[: options.kernels]:
             moved, share = _bytes(each.launches * each.traffic / chunk), _seconds(each, GPUS[name]) / seconds
-            print(
-                f"{share:4.0%} {moved:>8} {each.launches:5} × {each.name} {each.origin[-60:]}",
-                file=sys.stderr,
-            )
+            line = f"{share:4.0%} {moved:>8} {each.launches:5} × {each.name} {each.origin[-60:]}"
+            print(line, file=sys.stderr)
     return table
 
 
@@ -140,7 +138,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", nargs="+", default=[""], help="texts, one of which a case's name holds")
     parser.add_argument("--gpus", nargs="+", choices=GPUS, default=list(GPUS))
-    parser.add_argument("--kernels", type=int, default=0, help="list this many of the slowest kernels")
+    parser.add_argument("--kernels", type=int, default=0, help="list this many kernels, by their traffic")
     parser.add_argument(
         "--effort", type=float, default=1e8, help="about the operations that the CPU spends to count turns"
     )

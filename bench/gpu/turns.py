@@ -39,8 +39,9 @@ def _replay(closed: Any, arguments: Any, sites: Iterator[int], turns: Turns | No
         if name in ("custom_jvp_call", "closed_call", "jit"):
             found = _replay(parameters.get("call_jaxpr") or parameters["jaxpr"], given, sites, turns)
         else:
-            site = next(sites) if name in ("while", "cond") else None
-            if name == "cond":
+            decided = parameters.get("branches_platforms") is not None
+            site = next(sites) if name in ("while", "cond") and not decided else None
+            if name == "cond" and not decided:
                 branches = enumerate(parameters["branches"])
                 parameters["branches"] = tuple(retraced(branch, (site, k)) for k, branch in branches)
             elif name in _INNER:

@@ -11,9 +11,9 @@ from .._model.dictionary import count_features
 from .._model.model import Model
 from .._model.snapshots import Snapshots
 from .._options import Options
-from . import small
 from .gram import validity
-from .plain import compressed, direct
+from .plain import compressed
+from .plain.blocks import block_rows
 from .program import Program
 
 DEFAULT_SAMPLES = 20_000
@@ -216,6 +216,6 @@ def realization_bytes(program: Program, shape: Shape) -> int:
         passing = shape.channels * program.model.copies if program.model.wide else shape.stack
         sampling = 6 * shape.stack**2 + (0 if program.sampler == "compressed" else 3 * passing * shape.rows)
     else:
-        block = direct.block_rows(small.in_lanes(program.platform, p)) if program.sampler == "direct" else 0
+        block = block_rows(program.platform, p) if program.sampler == "direct" else 0
         sampling = 8 * p * min(shape.rows + 16, block)
     return 8 * (sampling + (60 if program.eigenvectors else 30) * shape.order**2 + 30 * shape.order)

@@ -13,8 +13,9 @@ TRACED_MEMORY = {"cpu": 2**28, "gpu": 2**31}
 
 def _operations(program: Program, shape: Shape) -> int:
     """Roughly those of one realization."""
-    rows = shape.rows if program.sampler == "direct" else 10 * shape.features
-    return rows * shape.features * (4 * shape.features + 100) + 50 * shape.order**3
+    side = shape.features if program.model.closed_form else shape.stack
+    length = max(shape.rows, shape.channels) if program.sampler == "direct" else 10 * side
+    return length * side * (4 * side + 100) + 50 * shape.order**3
 
 
 def even_chunk(most: int, count: int) -> int:

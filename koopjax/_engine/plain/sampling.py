@@ -1,42 +1,47 @@
-"""Runs either sampler in the layout that suits the device."""
+"""Runs either sampler in the form and layout that suit the device."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, UInt64
 
 from ..._model.expansion import Expansion
 from ..._model.model import Model
 from ..._model.snapshots import Snapshots
 from .. import random, small
-from . import compressed, direct
+from . import compressed, direct, summed
+from .blocks import block_rows
 
-Sampler = compressed.Compressed | direct.Direct
+Sampler = compressed.Compressed | direct.Direct | summed.Summed
 
 
 def prepare(model: Model, expansion: Expansion, data: Snapshots, sampler: str, platform: str) -> Sampler:
     if sampler == "compressed":
         return compressed.prepare(model, expansion, data)
-    return direct.prepare(model, expansion, data, small.in_lanes(platform, len(expansion.gram)))
+    form = direct.prepare if platform == "cpu" else summed.prepare
+    return form(model, expansion, data, block_rows(platform, len(expansion.gram)))
 
 
 def realize(
     model: Model,
     sampler: Sampler,
-    keys: Array,
+    keys: UInt64[Array, " batch"],
     pairs: int,
     dtype: str,
     platform: str,
     variate: random.Variate = random.to_normal,
-) -> Array:
+) -> Float[Array, "batch p p"]:
     """The deviation D for each key. Only the direct sampler can draw another `variate` than the normal."""
     sampler = jax.tree.map(lambda x: x.astype(dtype) if x.dtype == jnp.float64 else x, sampler)
+    lanes = small.in_lanes(platform, len(sampler.whitening))
     if isinstance(sampler, compressed.Compressed):
         draw = partial(compressed.realize, sampler, pairs)
+        equations = draw(keys) if lanes else jax.vmap(draw)(keys)
+    elif isinstance(sampler, summed.Summed):
+        equations = jax.vmap(partial(summed.realize, model, sampler, variate), out_axes=-int(lanes))(keys)
     else:
         draw = partial(direct.realize, model, sampler, variate)
-    if small.in_lanes(platform, len(sampler.into_x)):
-        return small.solve_lanes(draw(keys))
-    in_turn = platform == "cpu" and isinstance(sampler, direct.Direct)  # one realization fills the cache
-    return small.solve_batch(lax.map(draw, keys) if in_turn else jax.vmap(draw)(keys), platform)
+        equations = draw(keys) if lanes else lax.map(draw, keys)  # one realization fills the cache
+    return small.solve_lanes(equations) if lanes else small.solve_batch(equations, platform)

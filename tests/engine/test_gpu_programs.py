@@ -1,0 +1,73 @@
+"""The programs of a GPU, run on the CPU. They draw the same numbers, so they must give the same results."""
+
+import jax
+import numpy as np
+import pytest
+from reference import ringdown
+
+import koopjax
+from koopjax._engine.compiling import compiler_options
+from koopjax._engine.platforms import on_its_platform
+from koopjax._runner import devices, kernels
+
+COVARIANCE = 1e-3 * np.array([[1, 0.8, -0.5], [0.8, 2, 0], [-0.5, 0, 1]])
+DUPLICATED = ringdown()[:, [0, 1, 0]]
+DIRECT = {"sampler": "direct", "eigenvalues": False}
+CASES = {
+    "compressed": (ringdown(), 0.3, {}),
+    "compressed, many channels": (ringdown(301, 13), 0.3, {"noise": "independent"}),
+    "float32": (ringdown(), 1e-4, DIRECT | {"dtype": "float32", "dictionary": "quadratic"}),
+    "eigenvectors": (ringdown(), 0.01, {"eigenvectors": True}),
+    "an eigenvalue that only QR finds": (DUPLICATED, [0, 0.05, 0], {}),
+    "direct": (ringdown(), [0.1, 0, 0.3], DIRECT | {"noise": "independent", "dictionary": "quadratic"}),
+    "direct, in blocks": ([ringdown(4000), ringdown(500) + 5], COVARIANCE, DIRECT | {"detrend": "linear"}),
+    "direct, squared": (ringdown(301, 5) + 100, [0.1, 0, 1, 1e-4, 0.1], DIRECT | {"dictionary": "quadratic"}),
+    "direct, squared and correlated": (ringdown(), COVARIANCE, DIRECT | {"dictionary": "quadratic"}),
+}
+QUICK = ("direct",)
+
+
+@pytest.fixture(autouse=True)
+def unoptimized(monkeypatch):
+    """Optimizing these graphs for a CPU would take most of the tests' time."""
+    monkeypatch.setattr(
+        kernels, "compiler_options", lambda platform, **_: compiler_options(platform, brief=True)
+    )
+
+
+@pytest.mark.parametrize(
+    "case", [case if case in QUICK else pytest.param(case, marks=pytest.mark.slow) for case in CASES]
+)
+def test_a_gpu_program_gives_the_realizations_of_the_cpu(case, monkeypatch):
+    values, sigma, options = CASES[case]
+    expected = koopjax.validate(values, sigma, samples=300, **options | {"dtype": "float64"})
+    monkeypatch.setattr(devices, "platform_of", lambda _: "gpu")
+    found = koopjax.validate(values, sigma, samples=300, **options)
+    assert (found.failed, found.sampler) == (0, expected.sampler)
+    share = 1e-3 if "dtype" in options else 1e-5  # of the spread; the last bit of a normal may differ
+
+    def assert_same(ours, theirs):
+        assert (np.abs(ours - theirs) <= share * theirs.std(axis=0) + 1e-13).all()
+
+    assert_same(found.draws, expected.draws)
+    np.testing.assert_allclose(found.empirical.variance, expected.empirical.variance, share, 1e-26)
+    np.testing.assert_allclose(found.empirical.kurtosis, expected.empirical.kurtosis, 10 * share)
+    if expected.eigenvalues is not None:
+        assert found.eigensolver in ("aberth", "jax")
+        assert_same(found.eigenvalue_draws, expected.eigenvalue_draws)
+        spreads = (run.eigenvalues.empirical.covariance[:, 0, 0] for run in (found, expected))
+        np.testing.assert_allclose(*spreads, share, 1e-26)
+    if expected.eigenvectors is not None:
+        spreads = (run.eigenvectors.right.empirical.variance for run in (found, expected))
+        np.testing.assert_allclose(*spreads, share)
+
+
+def test_the_program_follows_the_platform_that_it_is_lowered_for(monkeypatch):
+    def run(x):
+        return on_its_platform(lambda platform, x: jax.lax.sin(x) if platform == "cpu" else jax.lax.cos(x), x)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert run(0.0) == jax.jit(run)(0.0) == jax.jit(lambda: run(0.0))() == 0
+    text = jax.jit(run).trace(0.0).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.cosine" in text
+    assert "stablehlo.sine" not in text
