@@ -164,12 +164,10 @@ def main() -> None:
     results, text = {}, ""
     for case in (case for case in CASES if all(word in case.name for word in options.cases)):
         settings = {"dictionary": case.dictionary, "noise": case.noise, "eigenvalues": False}
-        squared = case.dictionary == "quadratic" and case.noise == "sensor"
-        samples = 400 if squared and case.record == "field" else 5000
-        reference = koopjax.validate(*case.load(), samples=samples, seed=1, **settings).empirical
+        reference = koopjax.validate(*case.load(), samples=5000, seed=1, **settings).empirical
         results[case.name] = found = {}
         for method in METHODS:
-            if any(word in method for word in options.methods) and not (squared and "compressed" in method):
+            if any(word in method for word in options.methods):
                 job = {"case": case, "method": method, "seconds": options.seconds, "repeats": options.repeats}
                 found[method] = in_new_process(__file__, **job)
                 device = found[method].pop("device")

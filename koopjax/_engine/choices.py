@@ -15,6 +15,7 @@ from .gram import validity
 from .plain import compressed
 from .plain.blocks import block_rows
 from .program import Program
+from .squares import extent
 
 DEFAULT_SAMPLES = 20_000
 MAX_ROWS = 50_000_000
@@ -143,12 +144,14 @@ def spread_evenly(sigma: np.ndarray, inputs: int) -> bool:
 
 
 def _recipe(model: Model, data: Snapshots, shape: Shape, even: bool) -> validity.Recipe:
-    if model.closed_form:
+    if model.closed_form and not model.squares_noise:
         return validity.Recipe(
             obstacle=compressed.obstacle(model, len(data.first), shape.features, data.trend.shape[1])
         )
     if model.format_1:
         return validity.Recipe(obstacle="this checkpoint was begun with the direct one")
+    if model.squares_noise:
+        return validity.Recipe(obstacle=extent.obstacle(model, data, shape.correlated))
     if model.wide:
         return validity.Recipe(obstacle=validity.wide_obstacle(model, data, even))
     return validity.recipe_for(model, data, shape.stack // (model.delays + 1) // model.copies)
@@ -218,4 +221,6 @@ def realization_bytes(program: Program, shape: Shape) -> int:
     else:
         block = block_rows(program.platform, p) if program.sampler == "direct" else 0
         sampling = 8 * p * min(shape.rows + 16, block)
+    if program.model.squares_noise and program.sampler == "compressed":
+        sampling += extent.elements(program.model, shape.channels)
     return 8 * (sampling + (60 if program.eigenvectors else 30) * shape.order**2 + 30 * shape.order)

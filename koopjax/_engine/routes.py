@@ -21,7 +21,7 @@ from .._theory.gram.stationary import stationary_law
 from .._theory.gram.weighted import weighted_law
 from .._theory.wide import snapshot_law
 from . import wide as wide_samplers
-from .gram import bridge, compressed, direct, validity
+from .gram import bridge, compressed, direct, squared, validity
 from .gram.errors import Errors, error_roots
 from .gram.sampling import Sampler
 from .program import Program
@@ -72,19 +72,19 @@ def of_features(program: Program, data: Snapshots, sigma: Array) -> Route:
     problem = gram.pose(model, data, sigma)
     fitted, features = problem.fitted, problem.features
     load = validity.load(problem, program.pairs, recipe.stretch)
-    sampler = Sampler(
-        fitted.fit,
-        roots,
-        None if program.sampler == "compressed" else direct.prepare(problem, data),
-        None
-        if program.sampler == "direct"
-        else compressed.prepare(model, problem, data, roots, recipe, load),
-        load <= recipe.most_load,
-    )
+    fast: Any = None
+    if program.sampler != "direct" and model.squares_noise:
+        fast = squared.prepare(model, problem, data, sigma, roots)
+    elif program.sampler != "direct":
+        fast = compressed.prepare(model, problem, data, roots, recipe, load)
+    slow = None if program.sampler == "compressed" else direct.prepare(problem, data)
+    sampler = Sampler(fitted.fit, roots, slow, fast, load <= recipe.most_load)
     miscalibrated = None
     if roots.shape[0]:
         record = (
-            compressed.describe_record(model, problem, data, roots)[0] if model.linear else sampler.direct
+            compressed.describe_record(model, problem, data, roots)[0]
+            if model.linear
+            else direct.prepare(problem, data)
         )
         miscalibrated = partial(record.miscalibrated, model)
     stack, into = len(problem.expected), fitted.regressors

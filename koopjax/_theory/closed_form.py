@@ -16,10 +16,9 @@ from .._model import noise
 from .._model.basis import solve_positive
 from .._model.expansion import Expansion, sample_coefficients
 from .._model.model import Model
+from .._model.row_sums import weighted_grams
 from .._model.snapshots import Snapshots, gather
 from . import cumulants, second_order
-
-_BLOCK_ELEMENTS = 2**21
 
 Covariance = Callable[[Array, Array, Array, Array], Array]
 """(u, v, u2, v2) → Cov(u'Dv, u2'Dv2). It is bilinear: nothing is conjugated."""
@@ -35,23 +34,8 @@ class _Sums(NamedTuple):
 
 def _weighted_sums(weights: Array, coefficients: Array) -> _Sums:
     p = coefficients.shape[1] // 3
-    # This is the theory's whole cost under squared noise, so rows pass in blocks that fit in cache.
-    rows = max(1, min(len(weights), _BLOCK_ELEMENTS // (p * weights.shape[1])))
-    spare = (0, -len(weights) % rows), (0, 0)
-    blocks = [jnp.pad(part, spare).reshape(-1, rows, part.shape[1]) for part in (weights, coefficients)]
-
-    def add(totals: list[Array], block: list[Array]) -> tuple[list[Array], None]:
-        weight, row = block
-        return [
-            total + jnp.tensordot(weight[:, :, None] * row[:, None, k : k + p], row[:, k:], (0, 0))
-            for total, k in zip(totals, (0, p, 2 * p), strict=True)
-        ], None
-
-    empty = [jnp.zeros((weights.shape[1], p, width * p)) for width in (3, 2, 1)]
-    (first, second, residual), _ = lax.scan(add, empty, blocks)
-    second = jnp.concatenate([first[:, :, p : 2 * p].mT, second], axis=2)
-    both = jnp.stack([first, second], axis=1).reshape(-1, 2, p, 3, p)
-    return _Sums(both[:, :, :, :2], both[:, :, :, 2], residual)
+    grams = weighted_grams(weights, coefficients).reshape(-1, 3, p, 3, p)
+    return _Sums(grams[:, :2, :, :2], grams[:, :2, :, 2], grams[:, 2, :, 2])
 
 
 def _sums(model: Model, expansion: Expansion, coefficients: Array) -> _Sums:

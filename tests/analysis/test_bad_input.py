@@ -48,7 +48,7 @@ def test_bad_data(values, message):
         ({"seed": -1}, "seed"),
         ({"dictionary": "quadratc"}, "'quadratic'"),
         ({"noise": "white"}, "sensor, independent"),
-        ({"sampler": "compressed", "dictionary": "quadratic"}, "not Gaussian"),
+        ({"sampler": "compressed", "dictionary": "quadratic"}, "needs 816 snapshot pairs"),
         ({"estimator": "ridge"}, "least-squares"),
         ({"rank": 4}, "from 1 to 3"),
         ({"delays": 0}, "delays"),

@@ -39,14 +39,14 @@ class Record(NamedTuple):
         )
         return gain if errors.offset is None else jnp.concatenate([gain, errors.offset[None] @ self.forward])
 
-    def change(self, errors: Errors) -> tuple[Array, Array, Array]:
-        """The whole map from a row to its reading, and what the errors add to the lag sums and the ends."""
-        added, size = self.misread(errors), len(self.forward)
+    def change(self, added: Float[Array, "a f"]) -> tuple[Array, Array, Array]:
+        """The whole map from a row to its reading, and what `misread` adds to the lag sums and the ends."""
+        size = len(self.forward)
         reading = jnp.eye(len(added), size) + added
         return reading, added.T @ self.lag_sums @ reading + self.lag_sums[:, :size] @ added, self.ends @ added
 
     def miscalibrated(self, model: Model, errors: Errors) -> Float[Array, "stack stack"]:
-        _, first, at_ends = self.change(errors)
+        _, first, at_ends = self.change(self.misread(errors))
         return stack.moved(span.in_a_row(first), self.ends[:, :, : len(self.forward)], at_ends)
 
 
@@ -81,7 +81,7 @@ class Compressed(NamedTuple):
             first = lax.cond(self.loaded, lambda: own_products(skewed), lambda: own_products(self.light))
         first = self.slopes.T @ first @ self.slopes
         if errors.shape[0]:
-            reading, misread, misread_ends = self.record.change(errors)
+            reading, misread, misread_ends = self.record.change(self.record.misread(errors))
             first, at_ends = first + misread, at_ends + misread_ends
             behind, ahead = reading.T @ behind, reading.T @ ahead
         return stack.moved(span.in_a_row(first + behind + ahead.mT), self.record.ends[:, :, :size], at_ends)
@@ -90,7 +90,8 @@ class Compressed(NamedTuple):
 def describe_record(model: Model, problem: Problem, data: Snapshots, roots: Errors) -> tuple[Record, Array]:
     """And the series that it sums."""
     features, delays = problem.features, model.delays
-    series = jnp.pad(features.signal, ((0, 0), (0, int(roots.offset is not None))), constant_values=1)
+    ones = roots.offset is not None or (model.squares_noise and roots.gain is not None)
+    series = jnp.pad(features.signal, ((0, 0), (0, int(ones))), constant_values=1)
     sums = (
         stack.lag_sums(series, series, data, delays).reshape(series.shape[1], delays + 1, -1).swapaxes(0, 1)
     )

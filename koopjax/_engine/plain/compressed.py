@@ -56,8 +56,6 @@ def obstacle(model: Model, pairs: int, features: int, trend_terms: int) -> str:
     """Why this sampler is not valid here, or an empty string if it is."""
     if not model.closed_form:
         return "it covers only least squares on the identity or quadratic dictionary, with no delays or rank"
-    if model.squares_noise:
-        return "squared sensor noise is not Gaussian"
     rule = _first_pairs_needed if model.format_1 else _pairs_needed
     needed = rule(features, trend_terms) if model.shared else 3 * features
     return f"it needs {needed} snapshot pairs here, and there are {pairs}" if pairs < needed else ""

@@ -11,13 +11,15 @@ from ..._model.expansion import Expansion
 from ..._model.model import Model
 from ..._model.snapshots import Snapshots
 from .. import random, small
-from . import compressed, direct, summed
+from . import compressed, direct, squared, summed
 from .blocks import block_rows
 
-Sampler = compressed.Compressed | direct.Direct | summed.Summed
+Sampler = compressed.Compressed | direct.Direct | squared.Squared | summed.Summed
 
 
 def prepare(model: Model, expansion: Expansion, data: Snapshots, sampler: str, platform: str) -> Sampler:
+    if sampler == "compressed" and model.squares_noise:
+        return squared.prepare(expansion, data)
     if sampler == "compressed":
         return compressed.prepare(model, expansion, data)
     form = direct.prepare if platform == "cpu" else summed.prepare
@@ -36,7 +38,9 @@ def realize(
     """The deviation D for each key. Only the direct sampler can draw another `variate` than the normal."""
     sampler = jax.tree.map(lambda x: x.astype(dtype) if x.dtype == jnp.float64 else x, sampler)
     lanes = small.in_lanes(platform, len(sampler.whitening))
-    if isinstance(sampler, compressed.Compressed):
+    if isinstance(sampler, squared.Squared):
+        equations = jax.vmap(sampler.realize, out_axes=-int(lanes))(keys)
+    elif isinstance(sampler, compressed.Compressed):
         draw = partial(compressed.realize, sampler, pairs)
         equations = draw(keys) if lanes else jax.vmap(draw)(keys)
     elif isinstance(sampler, summed.Summed):
