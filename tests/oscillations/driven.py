@@ -84,3 +84,20 @@ def public_grid(name, a="A", b="B", c="C", channels=None):
     with np.load(Path(os.environ["KOOPJAX_TEST_DATA"]) / "grids" / f"{name}.npz") as arrays:
         rows = slice(None) if channels is None else np.linspace(0, len(arrays[c]) - 1, channels).astype(int)
         return Grid(arrays[a], arrays[b], arrays[c][rows])
+
+
+def machines(generator, count, memory=0.0):
+    """The speeds of a random chain of machines with a few more ties, under loads that last `memory` seconds."""
+    ties = np.triu(generator.uniform(0.3, 3, (count, count)) * (generator.random((count, count)) < 0.3), 2)
+    ties += np.diag(generator.uniform(0.3, 3, count - 1), 1)
+    ties += ties.T
+    inertia = generator.uniform(1, 4, count)
+    stiffness = (np.diag(ties.sum(axis=1)) - ties) / inertia[:, None]
+    stiffness *= (2 * np.pi * generator.uniform(1, 1.8)) ** 2 / np.linalg.eigvals(stiffness).real.max()
+    none, each, friction = np.zeros((count, count)), np.eye(count), generator.uniform(0.1, 0.8, count)
+    a = np.block([[none, each], [-stiffness, -np.diag(friction)]])
+    b, c = np.vstack([none, np.diag(1 / inertia)]), np.hstack([none, each])
+    if not memory:
+        return Grid(a, b, c)
+    a = np.block([[a, b], [0 * b.T, -np.diag(generator.uniform(0.7, 1.4, count)) / memory]])
+    return Grid(a, np.vstack([0 * b, each]), np.hstack([c, none]))

@@ -24,8 +24,9 @@ HOPE = 6
 PRUNE = True
 _WORK = 2.5e9  # multiplications for the steps of one fit
 _FINAL_WORK = 1.2e11  # the same for the two steps of a large fit that was chosen
+_NEAR, _SHIFT = 7.0, 0.2  # of a line's half-width
 _FALSE_ALARM = 1e-3
-PENALTY = 0.7
+PENALTY = 2.0
 SUPPORT = 0.5
 FAR = 4
 
@@ -34,7 +35,17 @@ def horizon(series: Series) -> int:
     """Rows of past and of future: twice the order of the best autoregression, as far as the rows allow."""
     p, k = series.width, series.width + len(series.inputs)
     longest = max(span.stop - span.start for span in series.spans)
-    most = int(max(min(series.length / (6 * k), longest / 4, max(120 / k, 4), 60), 2))
+    most = int(
+        max(
+            min(
+                max(series.length / (6 * k), min(series.length / (3 * k), 3)),
+                longest / 4,
+                max(120 / k, 4),
+                60,
+            ),
+            2,
+        )
+    )
     gram, count = lag_gram(series, most + 1)
     root = np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
     deviances = 2 * count * np.log(np.diag(root)).reshape(-1, k)[:, :p].sum(axis=1)
@@ -43,10 +54,11 @@ def horizon(series: Series) -> int:
 
 
 def _criterion(fit: Predictor) -> float:
-    return (
-        fit.cost
-        + max(PENALTY * np.log(fit.series.length), 2) * fit.parameters * fit.series.length / fit.freedom
-    )
+    """Each pair of states pays what noise would gain it with a chance of 1/rows² (Laurent and Massart)."""
+    series = fit.series
+    each, rarity = 2 * (series.width + len(series.sources)), PENALTY * np.log(series.length)
+    price = each + 2 * np.sqrt(each * rarity) + 2 * rarity
+    return fit.cost + fit.order / 2 * price * series.length / fit.freedom
 
 
 def _steps(series: Series, order: int, work: float = _WORK) -> int:
@@ -61,7 +73,7 @@ def _stride(order: int) -> int:
 
 def _pruned(fit: Predictor) -> Predictor:
     """Without the zeros that only cancel a pole. Such a pair fits one chance peak of the spectrum."""
-    while len(fit.zeros) > 1:
+    while len(fit.zeros) > 1 and _steps(fit.series, fit.order):
         trial = fit.without(int(fit.losses().argmin()))
         if _criterion(trial) > _criterion(fit) + HOPE * (fit.parameters - trial.parameters):
             break
@@ -85,13 +97,15 @@ def fits(subspace: Subspace, order: int | None) -> list[Predictor]:
             done[n] = polish(subspace.start(n), _steps(series, n))
         return _criterion(done[n])
 
-    edge = 4 * len(subspace.correlations) / subspace.count
-    best = min(order or max(int(np.sum(subspace.correlations**2 > edge / (1 + edge))), 2), most)
+    # Wachter's edge: the largest squared canonical correlation that noise gives.
+    crowding = min(len(subspace.correlations) / subspace.count, 0.45)
+    edge = 4 * crowding * (1 - crowding)
+    best = min(order or max(int(np.sum(subspace.correlations**2 > edge)), 2), most)
     step = _stride(best)
     while True:
         higher = [n for n in (best + step, best + 2 * step) if n <= most]
         better = min([best, *higher], key=fitted)
-        if better == best and best > step + 1 and order is None:
+        if better == best and best > step + 1 and order is None and _steps(series, best):
             better = min(best, best - step, key=fitted)
         if better == best or order is not None:
             break
@@ -128,9 +142,26 @@ def _evidence_needed(fit: Predictor) -> float:
     return float(special.chdtri(freedom, _FALSE_ALARM / series.length)) * series.length / fit.freedom
 
 
+def _hidden(best: Poles) -> Float[np.ndarray, " m"]:
+    """The standard error that an unseen neighbour adds to each pole.
+
+    Where sharp poles crowd and outnumber the outputs, which then cannot tell them by shape, two modes within
+    a line's width come out as one between them. That shift is a part of the width, and cannot be many times
+    the pole's error, or the fit would have shown both.
+    """
+    rates, turns = -best.exponents.real, best.exponents.imag
+    sharp = np.abs(rates) < turns / 4
+    neighbours = np.sum(sharp & (np.abs(turns - turns[:, None]) < _NEAR * rates[:, None]), axis=1) - sharp
+    crowded = (neighbours >= 2) & (np.count_nonzero(sharp) > best.fit.series.width)
+    return crowded * np.minimum(_SHIFT * rates, 1.5 * best.errors)
+
+
 def pooled(best: Poles, rivals: list[tuple[float, np.ndarray]], weight: float) -> Consensus:
     """`rivals` are weights and exponents. `weight` is that of the best fit's own."""
-    exponents, covariance = best.exponents.copy(), best.covariance.copy()
+    exponents, covariance = (
+        best.exponents.copy(),
+        best.covariance + _hidden(best)[:, None, None] ** 2 * np.eye(2),
+    )
     fragile = np.zeros(len(exponents), bool)
     for k, pole in enumerate(best.exponents):
         values, weights = [pole], [weight + 1e-9]

@@ -10,17 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from ..._data.record import Record
 from ..ringdown import adequacy, intervals
-from ..ringdown.fit import Fit, inverse, polish, project
+from ..ringdown.fit import inverse, project
 from ..ringdown.flags import judge
 from ..ringdown.identify import Ringdown, identify
 from ..stretches import stretches
+from .series import orthonormal, without
 from .terms import Term
 
 _MOST_LAGS = 4
-_HOPELESS = 1e-8  # a p-value that a better search for poles will not mend
+_TESTED = 12  # channels
 _RESONANT = 1.5  # a peak of the noise's spectrum over both its ends
 
 
@@ -41,12 +43,17 @@ def _gain(taps: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     return np.exp(-np.outer(exponents, np.arange(taps.shape[1]))) @ taps.T
 
 
-def _taps(record: Record, poles: np.ndarray) -> Float[np.ndarray, "channels lags"]:
-    """The whitening filters of what these poles leave, of the one order that Schwarz's criterion picks."""
-    fit = project(poles, [part.laid_out(record.values) for part in stretches(record)])
-    windows = np.vstack([sliding_window_view(p.residual, _MOST_LAGS + 1, axis=0) for p in fit.pieces])[
-        ..., ::-1
-    ]
+def _residuals(record: Record, poles: np.ndarray, late: bool) -> list[np.ndarray]:
+    """What these poles leave. They may lack some: in the `late` half, fast ones are gone, and slow ones smooth."""
+    segments = [part.laid_out(record.values) for part in stretches(record)]
+    left = [piece.residual for piece in project(poles, [v[late * (len(v) // 2) :] for v in segments]).pieces]
+    trends = (orthonormal(np.vander(np.linspace(-1, 1, len(each)), 1 + 2 * late).T) for each in left)
+    return [without(each.T, trend).T for each, trend in zip(left, trends, strict=True)]
+
+
+def _taps(residuals: list[np.ndarray]) -> Float[np.ndarray, "channels lags"]:
+    """Each channel's whitening filter, of the one order that Schwarz's criterion picks."""
+    windows = np.vstack([sliding_window_view(each, _MOST_LAGS + 1, axis=0) for each in residuals])[..., ::-1]
     gram = np.einsum("tci,tcj->cij", windows, windows)
     gram += (1e-12 * gram[:, :1, :1] + 1e-200) * np.eye(_MOST_LAGS + 1)
     columns = [np.linalg.inv(gram[:, :size, :size])[:, 0] for size in range(1, _MOST_LAGS + 2)]
@@ -64,34 +71,40 @@ def _filtered(record: Record, taps: np.ndarray) -> tuple[Record, np.ndarray]:
     return replace(record, values=values, time=record.time[kept], starts=tuple(starts.tolist())), kept
 
 
-def _refitted(record: Record, poles: np.ndarray) -> tuple[Fit, np.ndarray]:
-    scale = np.diff(record.values, axis=0).std(axis=0) + 1e-300
-    return polish(
-        project(poles, [part.laid_out(record.values) / scale for part in stretches(record)]), 6
-    ), scale
+def _like_sensors(residuals: list[np.ndarray], taps: np.ndarray) -> bool:
+    """Whether the noise has no resonance and, by Bartlett's test, is independent between channels."""
+    power = np.abs(_gain(taps, 1j * np.linspace(0, np.pi, 200))) ** -2
+    if taps.shape[1] == 1 or (power.max(axis=0) > _RESONANT * power[[0, -1]].max(axis=0)).any():
+        return False
+    windows = np.vstack([sliding_window_view(each, taps.shape[1], axis=0) for each in residuals])
+    white = np.sum(windows[..., ::-1] * taps, axis=2)[:, :_TESTED]
+    white = white[:, white.any(axis=0)]
+    white /= np.linalg.norm(white, axis=0)
+    rows, width = white.shape
+    statistic = -(rows - (2 * width + 11) / 6) * np.linalg.slogdet(white.T @ white)[1]
+    return width < 2 or bool(special.chdtrc(width * (width - 1) / 2, statistic) > adequacy.CHANCE)
 
 
 def undriven(record: Record, poles: np.ndarray) -> Undriven | None:
     """The fit, if this case holds. `poles` are the clear ones of the innovations model."""
-    if max(map(len, record.segments)) < 12 * _MOST_LAGS:
+    if max(map(len, record.segments)) < 16 * _MOST_LAGS:
         return None
-    for _ in range(2):
-        taps = _taps(record, poles)
-        fit, scale = _refitted(_filtered(record, taps)[0], poles)
-        poles = fit.poles
-    power = np.abs(_gain(taps, 1j * np.linspace(0, np.pi, 200))) ** -2
+    residuals = _residuals(record, poles, late=True)
+    if not _like_sensors(residuals, taps := _taps(residuals)):
+        return None
+    for again in (True, False):
+        filtered, kept = _filtered(record, taps)
+        guess = np.diff(filtered.values, axis=0).std(axis=0) / np.sqrt(2)
+        if again and adequacy.crowded(filtered, guess):
+            return None
+        model = identify(filtered, guess, refine=True)
+        if again:
+            taps = _taps(_residuals(record, model.fit.poles, late=False))
     if (
-        adequacy.whiteness(fit) < _HOPELESS
-        or (power.max(axis=0) > _RESONANT * power[[0, -1]].max(axis=0)).any()
+        taps.shape[1] == 1
+        or not model.fit.poles.imag.any()
+        or adequacy.objection(model, judge(model)[0], False)
     ):
-        return None
-    for _ in range(2):
-        filtered, kept = _filtered(record, taps := _taps(record, poles))
-        model = identify(filtered, filtered.values.std(axis=0).clip(max=scale / np.sqrt(2)), refine=True)
-        settled, poles = model.fit.rank == fit.rank, model.fit.poles
-        if settled:
-            break
-    if taps.shape[1] == 1 or not poles.imag.any() or adequacy.objection(model, judge(model)[0], False):
         return None
     return Undriven(model, filtered, kept, taps)
 
