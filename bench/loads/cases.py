@@ -98,11 +98,19 @@ def small_coloured(generator: Generator) -> Drawn:
 
 
 def nd3(generator: Generator) -> Drawn:
-    """The case grows, so it has no steady ambient level: the loads start with the kick."""
+    """Forty seconds after a kick that rings the three poorly damped modes, and the rest by chance.
+
+    The case grows, so it has no steady ambient level: the loads start with the kick.
+    """
     grid = wecc("ND3")
     clean = grid.ambient(generator, 40, settling=0)
     level = size(clean)
-    clean += 20 * level * grid.kick(generator.standard_normal(grid.b.shape[1]), 40)
+    poles, pushes, _ = grid.modal
+    poor = pushes[(poles.imag > 0) & (-poles.real < 0.0225 * np.abs(poles))]
+    poor *= np.exp(-1j * np.angle(np.sum(poor**2, axis=1, keepdims=True)) / 2)
+    aimed = np.sum(poor.real / np.linalg.norm(poor, axis=1, keepdims=True), axis=0)
+    kick = grid.kick(aimed + 0.1 * generator.standard_normal(len(aimed)), 40)
+    clean += 20 * level * kick / np.abs(kick[:150]).max()
     return _known(grid, sensed(generator, clean, SENSORS * level), 0.703)
 
 
@@ -135,6 +143,8 @@ CASES: dict[str, Callable[[Generator], Drawn]] = {
     "two-area-ar0.9": partial(coloured, correlation=0.9),
     "two-area-forced": forced,
     "small-5min": lambda g: ambient(small(g), g, 5),
+    "small-1min": lambda g: ambient(small(g), g, 1),
+    "small-kick5": lambda g: ringdown(small(g), g, 5, None),
     "small-kick20": lambda g: ringdown(small(g), g, 20, None),
     "small-ar": small_coloured,
     "small-damped": lambda g: ambient(small(g, (0.05, 0.07)), g, 5),

@@ -6,6 +6,7 @@ import os
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar
@@ -135,8 +136,13 @@ class Result:
             write_files(Path(folder), contents, ["*.csv"], self.record.path)
 
 
+@cache
+def _libraries() -> dict[str, str]:
+    return {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+
+
 def origin(record: Record) -> dict[str, Any]:
     """The `record`, `versions` and `input_hash` fields of a new result."""
     versions = {"koopjax": __version__, "python": platform.python_version()}
-    versions |= {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    versions |= _libraries()
     return {"record": record, "versions": versions, "input_hash": hash_record(record)}

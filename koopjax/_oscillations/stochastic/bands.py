@@ -13,6 +13,7 @@ from scipy import fft
 from .timeline import Timeline
 
 _WIDTHS = (0.004, 0.015, 0.05, 0.15)  # half a peak, over its frequency
+_HUMPS = (0.25, 0.4)  # tried where there is no peak, as a short record can merge its modes into one
 _CLEAR = 5.0  # standard errors
 _SPAN = 10.0
 _MOST_BANDS = 3
@@ -29,15 +30,15 @@ class Band(NamedTuple):
     blocks: int
 
 
-def peaks(line: Timeline) -> Float[np.ndarray, "peaks 3"]:
-    """Frequency, excess power and significance of all that stands above both its flanks."""
+def peaks(line: Timeline, widths: tuple[float, ...] = _WIDTHS) -> Float[np.ndarray, "peaks 3"]:
+    """Frequency, excess power and significance of all that stands above both its flanks, strongest first."""
     changes = line.changes()
     frequency = fft.rfftfreq(len(changes))
     # Power times frequency, which is halfway between white noise and drift.
     power = np.abs(fft.rfft(changes, axis=0)) ** 2 / np.sin(np.pi * frequency.clip(1e-9))[:, None]
     power[0] = 0
     sums, found = np.vstack([0 * power[0], power.cumsum(axis=0)]), [np.zeros((0, 3))]
-    for width in _WIDTHS if len(power) > 8 else ():
+    for width in widths if len(power) > 8 else ():
         centres = np.unique(np.geomspace(3, len(power) - 3, int(np.log(len(power)) / width) + 1).astype(int))
         half = np.maximum(np.round(width * centres), 1).astype(int)
         firsts = np.clip(centres + [[-4], [-1], [2]] * half, 1, len(power) - 1)
@@ -49,7 +50,13 @@ def peaks(line: Timeline) -> Float[np.ndarray, "peaks 3"]:
         above = middle > 1.5 * flank
         excess = np.sum(above * (middle - flank) * counts[1], axis=1)
         found.append(np.column_stack([frequency[centres], excess, score.max(axis=1)])[above.any(axis=1)])
-    return np.vstack(found)
+    table = np.vstack(found)
+    return table[np.argsort(-table[:, 1])]
+
+
+def _strongest(found: Float[np.ndarray, "peaks 3"], low: float, high: float) -> float:
+    """The frequency of the first likely peak in the range, or 0."""
+    return float(found[(found[:, 0] >= low) & (found[:, 0] <= high) & (found[:, 2] > 1.5), 0][:1].sum())
 
 
 def plan(line: Timeline, low: float, high: float, rows: int) -> list[Band]:
@@ -58,11 +65,10 @@ def plan(line: Timeline, low: float, high: float, rows: int) -> list[Band]:
     Each keeps at least `rows`, if the record has them.
     """
     found = peaks(line)
-    found = found[np.argsort(-found[:, 1])]
     clear, inside = found[:, 2] > _CLEAR, (found[:, 0] >= low) & (found[:, 0] <= high)
-    likely = found[inside & (found[:, 2] > 1.5), 0][:1]
+    likely = _strongest(found, low, high) or _strongest(peaks(line, _HUMPS), low, high)
     groups: list[list[float]] = []
-    for peak in [*(likely if len(likely) else [min(high, 0.5) / 2]), *found[inside & clear, 0]]:
+    for peak in [likely or min(high, 0.5) / 2, *found[inside & clear, 0]]:
         home = next((ends for ends in groups if max(*ends, peak) <= _SPAN * min(*ends, peak)), None)
         if home is not None:
             home[:] = min(*home, peak), max(*home, peak)

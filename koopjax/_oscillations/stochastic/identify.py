@@ -12,7 +12,8 @@ from ..._errors import check_whole
 from ..stretches import TooShortError
 from . import bands, events, tones
 from .innovations import solve
-from .orders import Consensus, consensus
+from .orders import consensus
+from .pooling import Consensus
 from .series import Series
 from .subspace import Subspace, lag_gram
 from .timeline import Decimation, Timeline, decimated, laid_out

@@ -11,7 +11,8 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .innovations import Predictor, blocks, solve
+from .innovations import Predictor, solve
+from .slopes import blocks
 
 _DIRECTIONS = 2
 
@@ -36,7 +37,6 @@ class Poles:
     duals: Complex[np.ndarray, "m time"]
     pushes: Complex[np.ndarray, "m p"]
     evidence: Float[np.ndarray, " m"]
-    excess: np.ndarray
 
     @property
     def errors(self) -> Float[np.ndarray, " m"]:
@@ -133,4 +133,4 @@ def poles(fit: Predictor) -> Poles:
         excess[k] = _excess(leading @ own + moved, leading @ white)
     covariance *= excess[:, None, None] * fit.series.length / fit.freedom
     evidence, doubled = _evidence(fit, left, right, values.imag != 0), (1 + (values.imag != 0))[:, None]
-    return Poles(fit, np.log(values), covariance, coordinates, doubled * duals, pushes, evidence, excess)
+    return Poles(fit, np.log(values), covariance, coordinates, doubled * duals, pushes, evidence)

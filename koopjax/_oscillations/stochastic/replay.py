@@ -7,8 +7,9 @@ from scipy.interpolate import CubicSpline
 
 from .. import spectra
 from .identify import BandFit, Stochastic
-from .innovations import Predictor, real_rows
+from .innovations import Predictor
 from .series import without
+from .slopes import real_rows
 
 _AVERAGED = 30_000  # rows simulated for a smooth spectrum
 

@@ -7,15 +7,11 @@ from jaxtyping import Complex, Float
 from scipy import fft
 
 from .. import steady
+from .doubts import doubts
 from .identify import BandFit, Stochastic
 from .series import without
 from .tones import wander
 
-_BROAD = 0.25  # the damping ratio beyond which a pole may as well be the background's
-BEND = 0.3  # a standard error over the line's half-width
-CROWD = 0.2  # a standard error over the distance to the next pole
-_VAGUE = 0.03  # a standard error of the damping ratio
-_FEWEST_CYCLES = 3
 _SIDEBAND = 4.0  # standard deviations of a wandering frequency
 _RINGING = 12.0  # a stretch's first power over the usual one
 
@@ -50,27 +46,6 @@ class Term:
 
     def power(self, spread: Float[np.ndarray, " channels"]) -> float:
         return float(self.duty * np.sum(np.abs(self.phasor / spread) ** 2))
-
-
-def _flags(fit: BandFit, k: int) -> tuple[str, ...]:
-    poles, rows = fit.poles, fit.series.length
-    pole, error = poles.exponents[k], poles.errors[k]
-    marks = {"noise": poles.weak[k], "fragile": poles.fragile[k]}
-    if not pole.imag:
-        marks["unresolved"] = error > BEND * abs(pole.real) / 3 or len(poles.exponents) > 4
-    elif pole.imag < np.pi:
-        rate, doubt = -pole.real, np.sqrt(poles.covariance[k, 0, 0])
-        gaps = np.abs(np.delete(poles.exponents, k) - pole)
-        marks["slow"] = pole.imag * rows < 2 * np.pi * _FEWEST_CYCLES or abs(rate) > pole.imag
-        overlaps = (gaps < rate - np.delete(poles.exponents.real, k)).any()
-        # Random forces alone leave this error, however clear the mode is.
-        least = np.sqrt(abs(rate) / rows + 4 / rows**2)
-        bent = error > max(BEND * abs(rate), min(2 * least, _VAGUE * abs(pole))) or error > CROWD * min(
-            gaps.min(initial=9), pole.imag
-        )
-        marks["sustained"] = steady.is_sustained(pole, doubt, rows)
-        marks["unresolved"] = (bent and not marks["sustained"]) or (rate > _BROAD * abs(pole) and overlaps)
-    return tuple(name for name, marked in marks.items() if marked)
 
 
 def _start(fit: BandFit, k: int) -> tuple[float, complex, bool]:
@@ -111,7 +86,7 @@ def _of_band(fit: BandFit, low: float, high: float) -> list[Term]:
     direct = rest @ white.T / fit.series.length
     outside = np.abs(fft.fft(rest - direct @ white)) ** 2 / fit.series.length**2
     halves = shapes / (1 + (values.imag != 0))[:, None]
-    marks, found = [_flags(fit, k) for k in range(len(values))], []
+    marks, found = doubts(fit.poles), []
     swings = {k: _swing(fit, k) + 1e-300 for k, flags in enumerate(marks) if flags == ("sustained",)}
     for k, pole in enumerate(fit.poles.exponents):
         cycles = pole.imag / (2 * np.pi * step)

@@ -13,15 +13,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from ..._data.record import Record
-from ..ringdown import adequacy, intervals
-from ..ringdown.fit import inverse, project
+from .. import steady
+from ..ringdown import adequacy, evidence, intervals
+from ..ringdown.fit import Fit, inverse, polish, project
 from ..ringdown.flags import judge
 from ..ringdown.identify import Ringdown, identify
 from ..stretches import stretches
+from .doubts import unresolved
 from .series import orthonormal, without
 from .terms import Term
 
 _MOST_LAGS = 4
+_SETTLING = 1.5  # radians of the leading mode
+_HIDDEN = 0.003  # the p-value below which a mode may hide another
 _TESTED = 12  # channels
 _RESONANT = 1.5  # a peak of the noise's spectrum over both its ends
 
@@ -44,7 +48,7 @@ def _gain(taps: np.ndarray, exponents: np.ndarray) -> np.ndarray:
 
 
 def _residuals(record: Record, poles: np.ndarray, late: bool) -> list[np.ndarray]:
-    """What these poles leave. They may lack some: in the `late` half, fast ones are gone, and slow ones smooth."""
+    """What these poles leave. Some may be missing: in the `late` half, those are gone or smooth."""
     segments = [part.laid_out(record.values) for part in stretches(record)]
     left = [piece.residual for piece in project(poles, [v[late * (len(v) // 2) :] for v in segments]).pieces]
     trends = (orthonormal(np.vander(np.linspace(-1, 1, len(each)), 1 + 2 * late).T) for each in left)
@@ -76,6 +80,9 @@ def _like_sensors(residuals: list[np.ndarray], taps: np.ndarray) -> bool:
     power = np.abs(_gain(taps, 1j * np.linspace(0, np.pi, 200))) ** -2
     if taps.shape[1] == 1 or (power.max(axis=0) > _RESONANT * power[[0, -1]].max(axis=0)).any():
         return False
+    if len(taps) == 1:
+        # With no second channel to tell by, loads pass for any colour but the simplest.
+        return taps.shape[1] == 2
     windows = np.vstack([sliding_window_view(each, taps.shape[1], axis=0) for each in residuals])
     white = np.sum(windows[..., ::-1] * taps, axis=2)[:, :_TESTED]
     white = white[:, white.any(axis=0)]
@@ -100,32 +107,53 @@ def undriven(record: Record, poles: np.ndarray) -> Undriven | None:
         model = identify(filtered, guess, refine=True)
         if again:
             taps = _taps(_residuals(record, model.fit.poles, late=False))
-    if (
-        taps.shape[1] == 1
-        or not model.fit.poles.imag.any()
-        or adequacy.objection(model, judge(model)[0], False)
-    ):
+    marks = judge(model)[0]
+    if taps.shape[1] == 1 or not model.fit.poles.imag.any() or adequacy.objection(model, marks, False):
+        return None
+    if len(taps) == 1 and (taps.shape[1] > 2 or any(each.any() for each in marks.values())):
         return None
     return Undriven(model, filtered, kept, taps)
 
 
+def _late(fit: Fit) -> Fit:
+    """The fit without the first rows, where terms that die too fast to be found bias the others."""
+    leading = fit.poles[(fit.energies().sum(axis=0) * fit.poles.imag).argmax()]
+    first = int(_SETTLING / abs(leading))
+    return polish(project(fit.poles, [values[min(first, len(values) // 10) :] for values in fit.segments]), 3)
+
+
+def _absorbed(found: Undriven) -> float:
+    """The share of the noise that went into the fit, and so is missing from the filter's idea of it."""
+    fit = found.model.fit
+    power = np.abs(found.gain(1j * np.append(fit.poles.imag, 0))) ** -2
+    power /= np.mean(np.abs(found.gain(1j * np.linspace(0, np.pi, 500))) ** -2, axis=0)
+    states = np.append(1 + (fit.poles.imag != 0), 1) * len(fit.pieces)
+    return min(float(states @ power.mean(axis=1)) / len(found.kept), 0.5)
+
+
 def terms_of(found: Undriven) -> list[Term]:
-    """Onsets are rows of the record."""
-    model, fit = found.model, found.model.fit
-    marks, shapes = judge(model)[0], intervals.shapes(model)
-    covariance, gains = inverse(fit.information()), found.gain(fit.poles)
-    rows, strongest, terms = sum(piece.count for piece in fit.pieces), fit.energies().argmax(axis=0), []
-    for k, pole in enumerate(fit.poles):
-        pair, piece = int(np.count_nonzero(fit.poles.imag[:k])), fit.pieces[strongest[k]]
-        own = [k, len(fit.poles) + pair if pole.imag else k]
+    """Onsets are rows of the record. Each pole is the mean of the whole fit's and the late one's."""
+    model, fit, late = found.model, found.model.fit, _late(found.model.fit)
+    marks, shapes, gains = judge(model)[0], intervals.shapes(model), found.gain(fit.poles)
+    poles, covariance = (fit.poles + late.poles) / 2, inverse(late.information()) / (1 - _absorbed(found))
+    rows, energies, terms = sum(piece.count for piece in fit.pieces), fit.energies(), []
+    leading, split = (energies.sum(axis=0) * poles.imag).argmax(), evidence.split_chances(late) < _HIDDEN
+    for k, pole in enumerate(poles):
+        pair, strongest = int(np.count_nonzero(poles.imag[:k])), energies[:, k].argmax()
+        piece, own = fit.pieces[strongest], [k, len(poles) + pair if pole.imag else k]
+        moved = np.array([(pole - fit.poles[k]).real, (pole - fit.poles[k]).imag])
+        spread = covariance[np.ix_(own, own)] + np.outer(moved, moved)
         phasor = model.whitening.undo(piece.phasors[k]) / gains[k]
         errors = shapes.amplitude.error[pair] / np.abs(gains[k]) if pole.imag else np.zeros(len(phasor))
         top = int(np.abs(phasor).argmax())
         relative = np.hypot(errors, np.abs(phasor / phasor[top]) * errors[top]) / abs(phasor[top])
-        flags = tuple(name for name in marks if pole.imag and marks[name][pair] and name != "misfit")
-        duty = fit.energies()[:, k].sum() / rows / np.sum(np.abs(piece.phasors[k]) ** 2)
-        onset = int(found.kept[model.stretches[strongest[k]].rows.start])
-        terms.append(
-            Term(pole, covariance[np.ix_(own, own)], phasor, errors, relative, onset, duty, flags, True)
-        )
+        flags = [name for name in ("noise", "fragile", "slow") if pole.imag and marks[name][pair]]
+        if 0 < pole.imag < np.pi:
+            if steady.is_sustained(pole, np.sqrt(spread[0, 0]), fit.longest):
+                flags.append("sustained")
+            elif split[k] or unresolved(poles, k, np.sqrt(np.trace(spread) / 2), fit.longest, k == leading):
+                flags.append("unresolved")
+        duty = energies[:, k].sum() / rows / np.sum(np.abs(piece.phasors[k]) ** 2)
+        onset = int(found.kept[model.stretches[strongest].rows.start])
+        terms.append(Term(pole, spread, phasor, errors, relative, onset, duty, tuple(flags), True))
     return terms
