@@ -97,7 +97,7 @@ def small_coloured(generator: Generator) -> Drawn:
     return _known(grid, sensed(generator, clean, 0.02, generator.uniform(0.5, 0.9)), None)
 
 
-def nd3(generator: Generator) -> Drawn:
+def nd3(generator: Generator, times: float) -> Drawn:
     """Forty seconds after a kick that rings the three poorly damped modes, and the rest by chance.
 
     The case grows, so it has no steady ambient level: the loads start with the kick.
@@ -110,7 +110,7 @@ def nd3(generator: Generator) -> Drawn:
     poor *= np.exp(-1j * np.angle(np.sum(poor**2, axis=1, keepdims=True)) / 2)
     aimed = np.sum(poor.real / np.linalg.norm(poor, axis=1, keepdims=True), axis=0)
     kick = grid.kick(aimed + 0.1 * generator.standard_normal(len(aimed)), 40)
-    clean += 20 * level * kick / np.abs(kick[:150]).max()
+    clean += times * level * kick / np.abs(kick[:150]).max()
     return _known(grid, sensed(generator, clean, SENSORS * level), 0.703)
 
 
@@ -123,7 +123,7 @@ def _background(name: str) -> np.ndarray:
 
 
 def on_real(generator: Generator, name: str) -> Drawn:
-    """A random 20 s of a real record, and a ringdown of 5 to 20 times each channel's level about its trend."""
+    """Any 20 s of a real record, plus a ringdown of 5 to 20 times each channel's level about its trend."""
     whole, time = _background(name), np.arange(600) * DT
     values = whole[(first := generator.integers(len(whole) - len(time))) : first + len(time)]
     level = (values - np.vander(time, 2) @ np.polyfit(time, values, 1)).std(axis=0)
@@ -155,5 +155,6 @@ CASES: dict[str, Callable[[Generator], Drawn]] = {
     "wecc-8": lambda g: ambient(wecc(channels=8), g, 10),
     "wecc-29": lambda g: ambient(wecc(), g, 10),
     "wecc-nd2": lambda g: ambient(wecc("ND2", 8), g, 5, 0.3785),
-    "wecc-nd3": nd3,
+    "wecc-nd3-kick20": partial(nd3, times=20),
+    "wecc-nd3-kick100": partial(nd3, times=100),
 }

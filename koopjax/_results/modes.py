@@ -137,7 +137,9 @@ class Modes(Result):
         return "\n".join(lines + ([self._check()] if self.samples else []))
 
     def _worth_showing(self) -> list[int]:
-        background = (self.damping > HEAVY_DAMPING) & self.flagged
+        vague = self.damping_interval[:, 1] > HEAVY_DAMPING
+        vague[:1] = self.damping[:1] > HEAVY_DAMPING
+        background = (vague | (self.frequency * (self.record.dt or 0) > 0.4999999)) & self.flagged
         return [
             k for k in range(len(self.frequency)) if not (ARTEFACTS & set(self.flags[k]) or background[k])
         ]
@@ -241,5 +243,5 @@ def with_error(value: float, interval: np.ndarray, widening: float = 1) -> str:
     half = widening * max(value - interval[0], interval[1] - value)
     if not 1e-8 <= half < 1e3:
         return f"{value:.6g} ± {half:.1g}"
-    decimals = max(0, 1 - int(np.floor(np.log10(half))))
+    decimals = max(0, 1 - int(np.floor(np.log10(float(f"{half:.2g}")))))
     return f"{value:z.{decimals}f} ± {half:.{decimals}f}"

@@ -72,6 +72,8 @@ def listed(
     )
     flags = tuple(term.flags for term in pairs)
     powers = np.array([term.power(spread) for term in pairs])
+    if not all(slow := ["slow" in marks for marks in flags]):
+        powers[slow] = 0
     shares = powers / max(powers.sum(), 1e-300)
     # Each power has twice the relative error of its phasors, and the others' errors move a share too.
     doubt = (

@@ -57,11 +57,11 @@ def _what_was_done(record: Record, model: Stochastic, dt: float) -> list[str]:
     notes = []
     struck = np.sort(np.concatenate([model.struck, *(band.struck for band in model.fits)]))
     times = record.time[np.searchsorted(model.places, struck).clip(max=len(record.time) - 1)]
-    times = times[np.diff(times, prepend=-np.inf) > 30 * dt]
+    times = times[np.diff(times, prepend=record.time[0] - 25 * dt) > 30 * dt]
     if len(times):
         where = listing([f"{time:.1f}" for time in times]).replace("'", "")
         notes.append(
-            f"Disturbances were found at {where} s. Their rows are left out, and the fit starts "
+            f"Disturbances were found near {where} s. Their rows are left out, and the fit starts "
             "afresh after each."
         )
     if model.spikes:

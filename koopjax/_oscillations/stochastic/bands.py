@@ -13,7 +13,8 @@ from scipy import fft
 from .timeline import Timeline
 
 _WIDTHS = (0.004, 0.015, 0.05, 0.15)  # half a peak, over its frequency
-_HUMPS = (0.25, 0.4)  # tried where there is no peak, as a short record can merge its modes into one
+_HUMPS = (0.25, 0.4)  # a short record can merge its modes into one of these
+_DWARFS = 30.0
 _CLEAR = 5.0  # standard errors
 _SPAN = 10.0
 _MOST_BANDS = 3
@@ -54,9 +55,10 @@ def peaks(line: Timeline, widths: tuple[float, ...] = _WIDTHS) -> Float[np.ndarr
     return table[np.argsort(-table[:, 1])]
 
 
-def _strongest(found: Float[np.ndarray, "peaks 3"], low: float, high: float) -> float:
-    """The frequency of the first likely peak in the range, or 0."""
-    return float(found[(found[:, 0] >= low) & (found[:, 0] <= high) & (found[:, 2] > 1.5), 0][:1].sum())
+def _strongest(found: Float[np.ndarray, "peaks 3"], low: float, high: float) -> tuple[float, float]:
+    """The frequency and the power of the first likely peak in the range. Without one, its middle."""
+    likely = found[(found[:, 0] >= low) & (found[:, 0] <= high) & (found[:, 2] > 1.5)]
+    return (likely[0, 0], likely[0, 1]) if len(likely) else (min(high, 0.5) / 2, 0.0)
 
 
 def plan(line: Timeline, low: float, high: float, rows: int) -> list[Band]:
@@ -66,9 +68,11 @@ def plan(line: Timeline, low: float, high: float, rows: int) -> list[Band]:
     """
     found = peaks(line)
     clear, inside = found[:, 2] > _CLEAR, (found[:, 0] >= low) & (found[:, 0] <= high)
-    likely = _strongest(found, low, high) or _strongest(peaks(line, _HUMPS), low, high)
+    (likely, power), (hump, bulk) = (_strongest(each, low, high) for each in (found, peaks(line, _HUMPS)))
+    if bulk > _DWARFS * power and not (inside & clear).any():
+        likely = hump
     groups: list[list[float]] = []
-    for peak in [likely or min(high, 0.5) / 2, *found[inside & clear, 0]]:
+    for peak in [likely, *found[inside & clear, 0]]:
         home = next((ends for ends in groups if max(*ends, peak) <= _SPAN * min(*ends, peak)), None)
         if home is not None:
             home[:] = min(*home, peak), max(*home, peak)

@@ -48,9 +48,9 @@ def doubts(poles: Consensus) -> list[tuple[str, ...]]:
     rows, tallest, found = poles.best.fit.series.length, _tallest(poles), []
     for k, (pole, error) in enumerate(zip(poles.exponents, poles.errors, strict=True)):
         marks = {"noise": poles.weak[k], "fragile": poles.fragile[k]}
-        if not pole.imag:
+        if not 0 < pole.imag < np.pi:
             marks["unresolved"] = error > _BEND * abs(pole.real) / 3 or len(poles.exponents) > 4
-        elif pole.imag < np.pi:
+        else:
             marks["slow"] = pole.imag * rows < 2 * np.pi * _FEWEST_CYCLES or abs(pole.real) > pole.imag
             marks["sustained"] = steady.is_sustained(pole, np.sqrt(poles.covariance[k, 0, 0]), rows)
             marks["unresolved"] = not marks["sustained"] and unresolved(
