@@ -138,6 +138,7 @@ class Modes(Result):
 
     def _worth_showing(self) -> list[int]:
         vague = self.damping_interval[:, 1] > HEAVY_DAMPING
+        vague |= (self.damping > HEAVY_DAMPING / 3) & (self.energy < 0.005)
         vague[:1] = self.damping[:1] > HEAVY_DAMPING
         background = (vague | (self.frequency * (self.record.dt or 0) > 0.4999999)) & self.flagged
         return [

@@ -87,7 +87,7 @@ def public_grid(name, a="A", b="B", c="C", channels=None):
 
 
 def machines(generator, count, memory=0.0):
-    """The speeds of a random chain of machines with a few more ties, under loads that last `memory` seconds."""
+    """The speeds of a random network of machines, under loads that last `memory` seconds."""
     ties = np.triu(generator.uniform(0.3, 3, (count, count)) * (generator.random((count, count)) < 0.3), 2)
     ties += np.diag(generator.uniform(0.3, 3, count - 1), 1)
     ties += ties.T

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from oscillations.driven import DT, oscillators, sensed, size
 from oscillations.ringdowns import SYSTEMS, Ringdown
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import koopjax
 
@@ -159,3 +160,32 @@ def test_bad_input(options, message):
 def test_noise_has_no_mode_to_budget_for():
     with pytest.raises(koopjax.InputError, match="No oscillation"):
         koopjax.budget(np.random.default_rng(0).standard_normal((200, 2)), 0.1, half_width=0.01)
+
+
+def test_load_noise_is_a_floor_that_only_a_longer_record_lowers():
+    generator, grid = np.random.default_rng(0), oscillators([0.5], [0.05], 3)
+    clean = grid.ambient(generator, 300)
+    found = koopjax.budget(sensed(generator, clean, 0.1 * size(clean)), DT, half_width=0.005, samples=0)
+    assert found.model == "stochastic" and not found.feasible
+    # The bound is √(ζ / 2πfT). It rests on the estimated damping, whose relative error is 15%.
+    assert found.floor == pytest.approx(Z * np.sqrt(0.05 / (2 * np.pi * 0.5 * 300)), rel=0.3)
+    assert 0.9 * found.present < found.floor <= found.present
+    assert found.duration == pytest.approx(300 * (found.present / 0.005) ** 2, rel=0.05)
+    assert "that part is load noise" in found.describe() and "Record for longer" in found.warnings[-1]
+
+
+@pytest.mark.slow
+def test_the_operator_is_budgeted_under_the_sensors_that_validate_takes():
+    values = Ringdown((1.5,), (0.002,), ((1, 0.5j),), rows=400).clean
+    sensors = {"noise_filter": "ar:0.8", "distribution": "laplace", "gain": 1e-5, "offset": 1e-4}
+    found = koopjax.budget(values, sigma=0.02, target="operator", half_width=1e-4, samples=4000, **sensors)
+    generator = np.random.default_rng(0)
+    white = generator.laplace(size=(4000, 450, 2)) / np.sqrt(2)
+    noisy = values * (1 + 1e-5 * generator.standard_normal((4000, 1, 2)))
+    noisy += 1e-4 * generator.standard_normal((4000, 1, 2))
+    noisy += found.sigma * signal.lfilter([0.6], [1, -0.8], white, axis=1)[:, 50:]
+    width = Z * (np.linalg.pinv(noisy[:, :-1]) @ noisy[:, 1:]).std(axis=0).max()
+    assert found.feasible and found.confirmed and 0 < found.floor < 1e-4
+    assert width == pytest.approx(1e-4, rel=0.06)
+    with pytest.raises(koopjax.InputError, match="target 'operator' only"):
+        plan(half_width=0.01, noise_filter="ar:0.8")

@@ -193,6 +193,8 @@ def _warnings(
     # That a residual full of misfit does not look like white noise goes without saying.
     of_residual = () if poor.any() else model.noise_warnings
     warnings = list(of_residual if noise.method == "difference" else noise.warnings)
+    # That remedy is an option of validate.
+    warnings = [text.partition(" If the sensors' tails")[0] for text in warnings]
     if poor.any():
         names = listing((record.channels[c] for c in np.argsort(-misfit)[: poor.sum()]), 3)
         warnings.append(

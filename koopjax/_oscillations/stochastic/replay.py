@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from .. import spectra
 from .identify import BandFit, Stochastic
@@ -52,6 +52,16 @@ def with_other_sensors(
     )
 
 
+def _between(band: BandFit, centres: np.ndarray, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Values at every row. A spline through plain block means would flatten the peaks, so it takes sums."""
+    step = band.band.step
+    if step == 1 or len(band.decimation.taps) > step or len(centres) < 6:
+        return CubicSpline(centres, means)(rows)
+    edges = np.append(centres - step / 2, centres[-1] + step / 2)
+    sums = make_interp_spline(edges, step * np.vstack([0 * means[0], means.cumsum(axis=0)]), 5)
+    return sums(rows + 0.5) - sums(rows - 0.5)
+
+
 def fitted(model: Stochastic, sigma: Float[np.ndarray, " channels"]) -> Float[np.ndarray, "time channels"]:
     """The centred record less its sensor noise, by the leading fit's Kalman filter. NaN where not fitted."""
     band = model.fits[0]
@@ -73,17 +83,20 @@ def fitted(model: Stochastic, sigma: Float[np.ndarray, " channels"]) -> Float[np
             int(centres[span.stop - 1] + band.band.step / 2) + 1,
         )
         rows = rows[(rows >= 0) & (rows < len(values))]
-        values[rows] = CubicSpline(centres[span], smooth[span])(rows)
+        values[rows] = _between(band, centres[span], smooth[span], rows)
     return values + model.line.values - model.removal.rest.values
 
 
 def spectrum(model: Stochastic) -> Float[np.ndarray, "bins 3"]:
     """Cycles a row, and the power of the leading components in the record and in records of the model."""
     line, generator = model.line.mixed(model.survey), np.random.default_rng(0)
-    spans = [span for span in line.spans if span.stop - span.start > 2]
+    # The rows of the leading fit, which may have left out a disturbance that shows only at its rate.
+    firsts, reach = model.fits[0].decimation.firsts, len(model.fits[0].decimation.taps)
+    spans = [slice(firsts[span.start], firsts[span.stop - 1] + reach) for span in model.fits[0].series.spans]
+    line = line.bridged(len(line.labels))
     size = spectra.block_rows([span.stop - span.start for span in spans])
     cycles, power = spectra.density([line.values[span] for span in spans], size)
-    tones = line.values - model.removal.rest.values @ model.survey
+    tones = (model.line.values - model.removal.rest.values) @ model.survey
     modelled = np.full(len(cycles), np.nan)
     for band in model.fits:
         series, step = band.series, band.band.step

@@ -146,7 +146,7 @@ def _named(terms: list[Term], rows: int) -> list[Term]:
     turns, errors = np.reshape([(t.exponent.imag, t.covariance[1, 1] ** 0.5) for t in terms], (-1, 2)).T
     # What a tone leaves behind can come back as a pole, which is no second oscillation.
     each = zip(terms, steady.multiples(turns, errors, rows), strict=True)
-    return [replace(t, flags=t.flags + ("harmonic",) * int(times > 1)) for t, times in each if times != 1]
+    return [replace(t, flags=("sustained", "harmonic")) if times else t for t, times in each if times != 1]
 
 
 def terms(model: Stochastic, low: float, high: float) -> list[Term]:
@@ -155,7 +155,10 @@ def terms(model: Stochastic, low: float, high: float) -> list[Term]:
     found = _of_tones(model)
     for fit in model.fits:
         found += [term for term in _of_band(fit, low, high) if term.exponent.imag or fit is slowest]
-    going = [term for term in found if term.flags == ("sustained",)]
-    rest = [term for term in found if term.flags != ("sustained",)]
-    going = _named(sorted(going, key=lambda term: -term.power(model.spread)), len(model.line.labels))
+    # A weak harmonic comes and goes with the order, but its place vouches for it.
+    kinds = (("sustained",), ("fragile", "sustained"))
+    going, rest = ([term for term in found if (term.flags in kinds) == wanted] for wanted in (True, False))
+    going = _named(
+        sorted(going, key=lambda term: (len(term.flags), -term.power(model.spread))), len(model.line.labels)
+    )
     return [term for term in going if low <= term.exponent.imag / (2 * np.pi) <= high] + rest
