@@ -140,9 +140,10 @@ class Modes(Result):
         vague = self.damping_interval[:, 1] > HEAVY_DAMPING
         vague |= (self.damping > HEAVY_DAMPING / 3) & (self.energy < 0.005)
         vague[:1] = self.damping[:1] > HEAVY_DAMPING
-        background = (vague | (self.frequency * (self.record.dt or 0) > 0.4999999)) & self.flagged
         return [
-            k for k in range(len(self.frequency)) if not (ARTEFACTS & set(self.flags[k]) or background[k])
+            k
+            for k, cycles in enumerate(self.frequency * (self.record.dt or 0))
+            if not (ARTEFACTS & set(self.flags[k]) or (self.flags[k] and (vague[k] or cycles > 0.4999999)))
         ]
 
     def _scope(self) -> str:

@@ -12,6 +12,8 @@ from ..._oscillations.stochastic.terms import Term
 from ..._results.modes import ARTEFACTS, HEAVY_DAMPING
 from .shared import faint, verdicts
 
+_UNRESOLVED = 4.0
+
 
 def _shapes(terms: list[Term], width: int, quantile: float) -> dict[str, np.ndarray]:
     """Inputs have no part in a shape, and get 0."""
@@ -44,8 +46,10 @@ def _ordered(terms: list[Term], spread: np.ndarray, rows: int) -> list[Term]:
     def place(term: Term) -> tuple[bool, bool, float]:
         rate, error = abs(term.exponent.real), np.sqrt(term.covariance[0, 0])
         vague = rate > HEAVY_DAMPING * abs(term.exponent) or ("unresolved" in term.flags and error > rate / 3)
-        # Power times frequency, so that drift does not lift every slow term to the top.
-        height = term.power(spread) * term.exponent.imag / (rate + 2 / rows)
+        # Weighted by frequency, so that drift does not lift every slow term to the top.
+        height = term.power(spread) * np.sqrt(term.exponent.imag) / (rate + 2 / rows)
+        # Terms that cannot be told apart partly cancel, and so each looks larger than it is.
+        height /= _UNRESOLVED if "unresolved" in term.flags else 1
         return bool(ARTEFACTS & set(term.flags)), vague, -height
 
     shares = np.reshape([t.duty * np.abs(t.phasor / spread) ** 2 for t in terms], (len(terms), len(spread)))
