@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.program import Theory
+from .._model.basis import above_rounding
 from .._model.dictionary import lift
-from .._model.snapshots import detrended
+from .._model.snapshots import detrended, sizes_with_trend
 from .._runner.study import Study
 from .._text import percent
 
@@ -24,10 +25,10 @@ def input_warnings(study: Study, theory: Theory, sigma: np.ndarray) -> list[str]
     else:
         blocks = np.split(np.asarray(theory.basis), model.delays)
         state = np.sum([(features @ block)[first + a] for a, block in enumerate(blocks)], axis=0)
-    newest, warnings = driving[first + model.delays - 1], []
+    newest, sizes, warnings = driving[first + model.delays - 1], sizes_with_trend(model, study.data), []
     variances = (sigma**2 if sigma.ndim == 1 else np.diag(sigma))[: -model.inputs]
     for k, name in enumerate(study.record.channels[-model.inputs :]):
-        if not (energy := np.sum(newest[:, k] ** 2)):
+        if not (energy := float(above_rounding(jnp.linalg.norm(newest[:, k])[None], sizes[k])[0]) ** 2):
             warnings.append(
                 f"The input {name!r} is zero throughout, so the record says nothing of its effect."
             )

@@ -57,6 +57,11 @@ def triangular_factor(rows: Array) -> Array:
     return factor * jnp.where(jnp.diag(factor) < 0, -1, 1)[:, None]
 
 
+def above_rounding(lengths: Array, sizes: Array) -> Array:
+    """Descending lengths, with zeros for those that are the rounding of the first or of `sizes`."""
+    return jnp.where(lengths > jnp.maximum(1e-13 * lengths[0], _DEPENDENT * sizes), lengths, 0)
+
+
 def whiten(rows: Array, sizes: Array | float = 0.0) -> Whitening:
     """The inverse of the triangular factor of `rows`, which leads to minimum-norm solutions.
 

@@ -14,10 +14,10 @@ def choose_rank(
 ) -> tuple[int, str]:
     """The rank, from a number, an energy share or "auto", and how it was found.
 
-    `lengths` are the singular values of snapshots of this shape, and `noise` is the length that noise
-    alone would have along the direction of each.
+    `lengths` are the singular values of snapshots of this shape, zero where they are rounding. `noise`
+    is the length that noise alone would have along the direction of each.
     """
-    usable = int(np.sum(lengths > 1e-13 * lengths[0]))
+    usable = int(np.count_nonzero(lengths))
     if isinstance(rank, str):
         if rank != "auto":
             raise InputError(

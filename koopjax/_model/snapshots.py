@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._errors import InputError
-from .dictionary import lift
+from .dictionary import count_features, lift
 from .model import TREND_TERMS, Model
 
 _MAX_TREND_COLUMNS = 256
@@ -86,24 +86,27 @@ def remove_trend(series: Array, trend: Array) -> Array:
 
 
 def detrended(data: Snapshots) -> Array:
-    """The record less its trend. A channel that is all trend becomes zeros, not its rounding errors."""
+    """The record less its trend. The second pass takes the rounding of the first."""
     if not data.trend.shape[1]:
         return data.values
-    rest = remove_trend(remove_trend(data.values, data.trend), data.trend)
-    return jnp.where(jnp.abs(rest).max(axis=0) > 1e-14 * jnp.abs(data.values).max(axis=0), rest, 0)
+    return remove_trend(remove_trend(data.values, data.trend), data.trend)
 
 
-def sizes_with_trend(model: Model, data: Snapshots) -> Array | float:
-    """For `whiten`: the length of each feature's response to a relative change in the record as given."""
-    if not data.trend.shape[1]:
-        return 0.0
+def sizes_with_trend(model: Model, data: Snapshots) -> Array:
+    """The length of each regressor's response to a relative change in the record as given, inputs first.
+
+    What detrending leaves is rounding where it is tiny beside these. With no trend they are zero.
+    """
     states = data.values.shape[1] - model.inputs
+    if not data.trend.shape[1]:
+        return jnp.zeros((model.inputs + count_features(model.dictionary, states)) * model.delays)
     at, values = detrended(data)[:, :states], data.values[:, :states]
     response = jnp.nan_to_num(
         jax.jvp(partial(lift, model.dictionary), (at,), (values,))[1], posinf=0, neginf=0
     )
     parts = data.values[:, states:], response
-    return jnp.concatenate([jnp.tile(jnp.linalg.norm(part, axis=0), model.delays) for part in parts])
+    lengths = [jnp.tile(jnp.linalg.norm(part, axis=0), model.delays) for part in parts]
+    return lax.stop_gradient(jnp.concatenate(lengths))
 
 
 def embed(features: Array, first: Array, delays: int) -> Array:

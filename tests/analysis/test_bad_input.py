@@ -145,3 +145,11 @@ def test_what_detrending_leaves_of_an_offset_is_not_signal(slope, options):
     np.testing.assert_allclose(result.operator, expected, atol=1e-8)
     np.testing.assert_allclose(result.empirical.mean, expected, atol=0.01)
     assert any("combinations of others" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [3, 80], ids=["narrow", "wide"])
+def test_a_rank_does_not_count_what_detrending_leaves_of_an_offset(channels):
+    values = ringdown(41, 2) @ np.random.default_rng(0).normal(size=(2, channels)) + 1e6
+    with pytest.raises(koopjax.InputError, match="spans only 2 directions"):
+        koopjax.validate(values, 0.01, detrend="mean", rank=3, samples=10, eigenvalues=False)

@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
 from .. import noise
-from ..basis import Frame, solve_positive, triangular_factor, whiten
+from ..basis import Frame, above_rounding, solve_positive, triangular_factor, whiten
 from ..model import Model
 from ..snapshots import Snapshots, embed, sizes_with_trend
 from . import estimators, subspace
@@ -175,6 +175,13 @@ def leading_directions(x: Array) -> tuple[Array, Array]:
     return jnp.pad(lengths, (0, x.shape[1] - len(lengths))), (directions * jnp.sign(largest)).T
 
 
+def own_directions(x: Array, sizes: Array) -> tuple[Array, Array]:
+    """`leading_directions` of the record itself. The last of `sizes_with_trend` are those of X."""
+    lengths, directions = leading_directions(x)
+    along = jnp.linalg.norm(sizes[-x.shape[1] :, None] * directions, axis=0)
+    return above_rounding(lengths, along), directions
+
+
 def truncated_frame(inputs: Array, scale: Array, centre: Array) -> Frame:
     left, back, rank = block_diag(inputs, jnp.diag(scale)), jnp.diag(1 / scale), len(scale)
     return Frame(left @ centre @ back, left, back, centre[-rank:], jnp.eye(rank), back)
@@ -182,14 +189,16 @@ def truncated_frame(inputs: Array, scale: Array, centre: Array) -> Frame:
 
 def usable_scale(lengths: Array, rank: int) -> Array:
     # `choose_rank` refuses a rank above the span, but it cannot see traced values.
-    return 1 / jnp.where(lengths > 1e-13 * lengths[0], lengths, jnp.nan)[:rank]
+    return 1 / jnp.where(lengths > 0, lengths, jnp.nan)[:rank]
 
 
-def _truncated(model: Model, raw: list[Array], clean: Array, root: Array, assumed: Array) -> Fitted:
+def _truncated(
+    model: Model, raw: list[Array], clean: Array, root: Array, assumed: Array, given: Array
+) -> Fitted:
     (u, x, y), rank = raw, model.rank or 0
-    lengths, directions = leading_directions(clean @ x)
+    lengths, directions = own_directions(clean @ x, given)
     sizes, basis = leading_directions(root @ x)
-    inputs = whiten(root @ u).forward if model.inputs else jnp.zeros((0, 0))
+    inputs = whiten(root @ u, given[: u.shape[1]]).forward if model.inputs else jnp.zeros((0, 0))
     directions, scale = directions[:, :rank], usable_scale(lengths, rank)
     u, x, y = (u @ inputs).T, (x @ basis).T, (y @ basis).T
     cross = (x @ root.T) @ (root @ y.T)
@@ -211,10 +220,10 @@ def build(
     root = jnp.pad(root, ((0, root.shape[1] - len(root)), (0, 0)))
     raw, places = raw_columns(model, features), _columns(model, len(features.forward))
     if model.rank is not None:
-        return _truncated(model, raw, clean, root, assumed)
+        return _truncated(model, raw, clean, root, assumed, sizes_with_trend(model, data))
 
     regressors, p = jnp.concatenate(raw[:2], axis=1), len(places[1])
-    basis = whiten(root @ regressors, lax.stop_gradient(sizes_with_trend(model, data)))
+    basis = whiten(root @ regressors, sizes_with_trend(model, data))
     forward, back, padding = basis.forward[-p:, -p:], basis.backward[-p:, -p:], basis.padding
     into_a, into_y = regressors @ basis.forward, raw[2] @ forward
     # Under sensor noise all but the newest copy in Y are columns of X, so their fit is exact.

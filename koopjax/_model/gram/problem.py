@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from ..model import Model
 from ..observed import Observed
-from ..snapshots import Snapshots
+from ..snapshots import Snapshots, sizes_with_trend
 from . import stack
 from .features import Features, describe, noise_grams
-from .fit import Fitted, build, leading_directions, mean_root, raw_columns, stack_factor
+from .fit import Fitted, build, mean_root, own_directions, raw_columns, stack_factor
 
 
 class Problem(NamedTuple):
@@ -42,7 +42,9 @@ def singular_values(
     """Those of X, and the length that noise alone would have along each one's direction."""
     features = describe(model, data, sigma)
     x = raw_columns(model, features)[1]
-    lengths, directions = leading_directions(stack_factor(model, features.clean, data) @ x)
+    lengths, directions = own_directions(
+        stack_factor(model, features.clean, data) @ x, sizes_with_trend(model, data)
+    )
     along = x @ directions
     return lengths, jnp.sqrt(
         jnp.abs(jnp.sum(along * (noise_grams(model, features, data)[1] @ along), axis=0))

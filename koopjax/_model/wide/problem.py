@@ -9,11 +9,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from .. import colour, noise
-from ..basis import Frame, triangular_factor, whiten
+from ..basis import Frame, above_rounding, triangular_factor, whiten
 from ..gram.fit import Solvers, truncated_frame, usable_scale
 from ..model import Model
 from ..observed import Observed
-from ..snapshots import Snapshots, detrended, embed, remove_trend
+from ..snapshots import Snapshots, detrended, embed, remove_trend, sizes_with_trend
 from .fit import Change, Dual, delayed
 
 
@@ -121,13 +121,14 @@ def pose(model: Model, data: Snapshots, sigma: Array) -> Problem:
     x, y, covariance = embed(record, first, delays), embed(record, later, delays), of_rows.shaping.covariance
 
     lengths, own = _left_directions(x.T)
-    scale = usable_scale(lengths, rank)
+    given, of_states = jnp.split(sizes_with_trend(model, data), [model.inputs * delays])
+    scale = usable_scale(above_rounding(lengths, jnp.linalg.norm(of_states)), rank)
     directions = (x.T @ own[:, :rank] * scale).reshape(delays, -1, rank)
     basis = (span @ directions).reshape(-1, rank)
     signs = jnp.sign(jnp.take_along_axis(basis, jnp.abs(basis).argmax(axis=0)[None], axis=0))[0]
     basis, directions = basis * signs, directions * signs
     u = embed(driving, first, delays)
-    inputs = whiten(u).forward if model.inputs else jnp.zeros((0, 0))
+    inputs = whiten(u, given).forward if model.inputs else jnp.zeros((0, 0))
     zero = Change(jnp.zeros_like(record), jnp.zeros_like(covariance))
 
     def about(vectors: Array, sizes: Array, of_noise: Array | float, weighted: Array) -> tuple[Dual, Frame]:
@@ -181,4 +182,7 @@ def singular_values(
     )
     within = delayed(_shaping(model, data).covariance, model.delays)[first][:, first]
     power = jnp.sum(_state_root(model, sigma) ** 2) * jnp.abs(jnp.sum(vectors * (within @ vectors), axis=0))
-    return lengths, jnp.sqrt(power * len(first) / (states * model.delays))
+    of_states = sizes_with_trend(model, data)[model.inputs * model.delays :]
+    return above_rounding(lengths, jnp.linalg.norm(of_states)), jnp.sqrt(
+        power * len(first) / (states * model.delays)
+    )
