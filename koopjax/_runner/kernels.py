@@ -40,7 +40,8 @@ def _set_up(program: Program, signature: Hashable, device: Any) -> tuple[Future,
     """The set-up as it compiles, and the signature of its plan."""
     lowered = jax.jit(partial(set_up, program)).lower(*_abstract(signature, _placement((device,))))
     theory, plan = lowered.out_info
-    brief = program.model.closed_form and program.pairs * theory.mean.size <= _BRIEF_SET_UP
+    features = (theory.mean if theory.basis is None else theory.basis).shape[0]
+    brief = program.pairs * features**2 <= _BRIEF_SET_UP
     return _compiler.submit(lowered.compile, compiler_options(device.platform, brief=brief)), _signature(plan)
 
 
