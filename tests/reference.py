@@ -8,6 +8,7 @@ from scipy import linalg, optimize, signal, stats
 
 PAPER_SIGMA = np.sqrt([0.39745, 0.0026435, 0.5936, 0.23668])
 FALSE_ALARM = 1e-4  # for each comparison of whole arrays
+ROUNDING = 1e-24  # a variance below this is that of a constant
 
 
 def ringdown(rows=301, channels=3, seed=0):
@@ -153,7 +154,9 @@ def estimate(estimator, a, y, noise):
     if estimator == "noise-corrected":
         return np.linalg.solve((gram - noise)[:k, :k], (gram - noise)[:k, k:])
     # Total least squares: the p relations among the columns that hold best, for the noise in each.
-    relations = linalg.eigh(gram, gram + linalg.block_diag(noise[:k, :k], noise[k:, k:]))[1][:, :p]
+    metric = linalg.block_diag(noise[:k, :k], noise[k:, k:])
+    metric += np.diag(1e-6 * metric.max() * (np.diag(metric) == 0))  # a constant stands in both X and Y
+    relations = linalg.eigh(gram, gram + metric)[1][:, :p]
     return -relations[:k] @ np.linalg.inv(relations[k:])
 
 
@@ -271,7 +274,7 @@ def critical(count):
 def assert_same_law(result, draws):
     """The Monte Carlo of `result` has the mean, variance and distribution of these independent draws."""
     found, count = result.empirical, len(draws)
-    varies = found.variance > 0
+    varies = found.variance > ROUNDING
     np.testing.assert_allclose(found.mean[~varies], draws.mean(axis=0)[~varies], atol=1e-9)
     ours, theirs, z = result.draws[:, varies], draws[:, varies], critical(varies.sum())
     variance = theirs.var(axis=0, ddof=1)
@@ -313,18 +316,20 @@ def assert_matches_loop(result, experiment, samples=4000):
     fits = experiment.run(samples)
     p, draws, observed = len(result.operator), fits.operator, experiment.observed.operator
     assert result.failed == 0
-    np.testing.assert_allclose(result.operator, observed[:p], atol=1e-7 * np.abs(observed).max())
+    # Both sides cut an AR filter's taps short, which shows where the estimator uses the noise's covariance.
+    atol = 1e-7 * np.abs(observed).max() + (0 if experiment.noise is None else 1e-3 * draws.std(axis=0).min())
+    np.testing.assert_allclose(result.operator, observed[:p], atol=atol)
     assert_same_law(result, draws[:, :p])
     if experiment.inputs:
         found = result.inputs.empirical
         np.testing.assert_allclose(result.inputs.operator, observed[p:], atol=1e-7 * np.abs(observed).max())
-        varies, draws_of_b = found.variance > 0, draws[:, p:]
+        varies, draws_of_b = found.variance > ROUNDING, draws[:, p:]
         np.testing.assert_allclose(found.mean[~varies], draws_of_b.mean(axis=0)[~varies], atol=1e-9)
         parts = (part[varies] for part in (found.mean, found.variance, found.variance_error))
         assert_same_moments(*parts, result.samples, draws_of_b[:, varies])
     spectrum = result.eigenvalues
     found = spectrum.empirical
-    if (kept := spectrum.reliable & (found.variance > 1e-24)).any():
+    if (kept := spectrum.reliable & (found.variance > ROUNDING)).any():
         values = np.array([row[matched(row, found.mean)] for row in np.linalg.eigvals(draws[:, :p])])
         parts = (part[kept] for part in (found.mean, found.variance, eigenvalue_error(result)))
         assert_same_moments(*parts, result.samples, values[:, kept])
@@ -335,11 +340,11 @@ def assert_theory_matches(result, allowed=0.05):
     """On every element of K and of the input matrix that varies, and within 10% on reliable eigenvalues."""
     for part in filter(None, (result, result.inputs)):
         found, theory = part.empirical, part.analytic.variance
-        varies = found.variance > 0
-        assert np.all(theory[~varies] < 1e-24)
+        varies = found.variance > ROUNDING
+        assert np.all(theory[~varies] < ROUNDING)
         assert_within(theory[varies], found.variance[varies], found.variance_error[varies], allowed)
     if (spectrum := result.eigenvalues) is None:
         return
-    if (kept := spectrum.reliable & (spectrum.empirical.variance > 1e-24)).any():
+    if (kept := spectrum.reliable & (spectrum.empirical.variance > ROUNDING)).any():
         variances = (law.variance[kept] for law in (spectrum.analytic, spectrum.empirical))
         assert_within(*variances, eigenvalue_error(result)[kept], 0.1)

@@ -68,7 +68,9 @@ def eigenvalue_verdict(spectrum: Eigenvalues, count: float, tolerance: float, re
     )
     verdict = _explained(verdict, reason)
     if crowded := int(np.sum(~spectrum.reliable)):
-        left_out = f"{crowded} of {len(upper)} are too close together for first order, and were not compared."
+        left_out = (
+            f"{crowded} of {len(upper)} are too crowded or too weak for first order, and were not compared."
+        )
         verdict = dataclasses.replace(verdict, reason=f"{verdict.reason} {left_out}".strip())
     return verdict
 

@@ -11,7 +11,7 @@ from .._model.gram.fit import Solvers
 from .._model.snapshots import Snapshots
 from .._theory import second_order, spectral
 from .._theory.gram import propagation
-from . import calibration, routes, shapes, spectrum
+from . import calibration, curvature, routes, shapes, spectrum
 from .batches import in_batches
 from .program import Plan, Program, Theory
 
@@ -62,6 +62,7 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
         values = spectral.eigenvalue_law(
             reference, jnp.diag(real + imaginary), real - imaginary + 2j * product
         )
+        values = curvature.checked(program, route, reference, values)
         if program.eigenvectors:
 
             def power(u: Array, v: Array) -> Array:

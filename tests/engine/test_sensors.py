@@ -1,4 +1,4 @@
-"""Filters, distributions and calibration errors, alone and in pairs: against the NumPy loop, and the theory."""
+"""Filters, distributions and calibration, alone and in pairs: against the NumPy loop, and the theory."""
 
 from functools import partial
 
@@ -32,18 +32,63 @@ def run(values, sigma, **options):
     [
         case("ar", TWO, 0.05, "compressed", noise_filter="ar:0.8", quick=True),
         case("a filter each", THREE, 0.05, "compressed", noise_filter=EACH_ITS_OWN),
-        case("fir, segments", SEGMENTS, CORRELATED, "compressed", noise_filter="fir:1,0.8,-0.3", delays=2, detrend="linear"),
-        case("filter, gain, squares", SEGMENTS, UNEQUAL, "direct", noise_filter="ar:0.7", gain=0.004, dictionary="quadratic", detrend="mean"),
-        case("filter, offset, rank", TWO, UNEQUAL, "compressed", noise_filter="ar:0.5", offset=0.01, delays=4, rank=2, estimator="noise-corrected"),
+        case(
+            "fir, segments",
+            SEGMENTS,
+            CORRELATED,
+            "compressed",
+            noise_filter="fir:1,0.8,-0.3",
+            delays=2,
+            detrend="linear",
+        ),
+        case(
+            "filter, gain, squares",
+            SEGMENTS,
+            UNEQUAL,
+            "direct",
+            noise_filter="ar:0.7",
+            gain=0.004,
+            dictionary="quadratic",
+            detrend="mean",
+        ),
+        case(
+            "filter, offset, rank",
+            TWO,
+            UNEQUAL,
+            "compressed",
+            noise_filter="ar:0.5",
+            offset=0.01,
+            delays=4,
+            rank=2,
+            estimator="noise-corrected",
+        ),
         case("gain, offset", TWO + 1, 0.02, "compressed", gain=0.005, offset=0.01),
-        case("gain, offset, delays", SEGMENTS, 0.02, "compressed", gain=CORRELATED / 100, offset=UNEQUAL / 3, delays=2),
+        case(
+            "gain, offset, delays",
+            SEGMENTS,
+            0.02,
+            "compressed",
+            gain=CORRELATED / 100,
+            offset=UNEQUAL / 3,
+            delays=2,
+        ),
         case("uniform, squares", TWO, 0.15, "direct", distribution="uniform", dictionary="quadratic"),
-        case("student, delays", SEGMENTS, UNEQUAL, "direct", distribution="student:5", delays=2, detrend="mean"),
+        case(
+            "student, delays", SEGMENTS, UNEQUAL, "direct", distribution="student:5", delays=2, detrend="mean"
+        ),
         case("outliers", TWO, CORRELATED, "direct", distribution="outliers:0.01:10"),
-        case("outliers, squares", TWO, 0.03, "direct", distribution="outliers:0.01:10", dictionary="quadratic", offset=0.005),
+        case(
+            "outliers, squares",
+            TWO,
+            0.03,
+            "direct",
+            distribution="outliers:0.01:10",
+            dictionary="quadratic",
+            offset=0.005,
+        ),
         case("everything", TWO, 0.1, "direct", **EVERYTHING),
     ],
-)  # fmt: skip
+)
 def test_sensor_errors(values, sigma, sampler, options):
     result = run(values, sigma, sampler=sampler, **options)
     assert_matches_loop(result, Experiment(values, sigma, **options))

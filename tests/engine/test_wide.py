@@ -66,12 +66,27 @@ def test_a_field(sigma):
 @pytest.mark.parametrize(
     ("values", "sigma", "sampler", "options"),
     [
-        ([FLAT[:11] + 1, FLAT[11:]], UNEQUAL, "compressed", {"delays": 2, "detrend": "mean", "noise_filter": "ar:0.6"}),
-        (FLAT[:, ::4], UNEQUAL[::4] ** 2 * 8, "direct", {"distribution": "laplace", "gain": 0.02, "offset": 0.01, "estimator": "total-least-squares"}),
-        (FLAT[:, ::2], 0.05, "compressed", {"noise": "independent", "estimator": "noise-corrected", "delays": 2}),
+        (
+            [FLAT[:11] + 1, FLAT[11:]],
+            UNEQUAL,
+            "compressed",
+            {"delays": 2, "detrend": "mean", "noise_filter": "ar:0.6"},
+        ),
+        (
+            FLAT[:, ::4],
+            UNEQUAL[::4] ** 2 * 8,
+            "direct",
+            {"distribution": "laplace", "gain": 0.02, "offset": 0.01, "estimator": "total-least-squares"},
+        ),
+        (
+            FLAT[:, ::2],
+            0.05,
+            "compressed",
+            {"noise": "independent", "estimator": "noise-corrected", "delays": 2},
+        ),
     ],
     ids=["delays, segments, filter", "tails, calibration", "independent"],
-)  # fmt: skip
+)
 def test_wide_records_combine(values, sigma, sampler, options):
     result = run(values, sigma, **options)
     assert result.sampler == sampler

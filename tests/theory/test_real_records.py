@@ -1,6 +1,5 @@
 """The fits that real records need, and the paper's own noise level."""
 
-import numpy as np
 import pytest
 from reference import PAPER_SIGMA, Experiment, assert_matches_loop, assert_theory_matches
 

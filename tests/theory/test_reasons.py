@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import ringdown
+from reference import critical, eigenvalue_error, ringdown
 
 import koopjax
 
@@ -33,3 +33,17 @@ def test_sigma_at_the_resolution_of_the_record(recordings):
     assert "floating-point resolution" in reason(
         record, 5e-17, delays=20, rank=8, samples=2000, sampler="direct"
     )
+
+
+def test_eigenvalues_that_second_order_moves_are_not_called_reliable():
+    """A weak mode beside a strong one. No eigenvalue is near another, so only curvature can spoil them."""
+    waves = np.exp(np.arange(300)[:, None] * np.array([-0.002 + 0.3j, -0.004 + 0.8j])) * [1, 0.1]
+    values = np.hstack([waves.real, waves.imag]) @ np.random.default_rng(0).normal(size=(4, 4))
+    for sigma, count in ((0.005, 4), (0.15, 2)):
+        result = koopjax.validate(values, sigma, delays=6, rank=4, eigensolver="lapack")
+        law = result.eigenvalues
+        assert law.reliable.sum() <= count and law.reliable.all() == (count == 4)
+        variances = (part.variance[law.reliable] for part in (law.analytic, law.empirical))
+        assert np.all(
+            np.abs(np.divide(*variances) - 1) < 0.1 + critical(4) * eigenvalue_error(result)[law.reliable]
+        )
