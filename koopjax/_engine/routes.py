@@ -125,6 +125,6 @@ def of_snapshots(program: Program, data: Snapshots, sigma: Array) -> Route:
         problem.drift,
         problem.drift.products.size,
         len(problem.frame.core),
-        Channels(*wide_samplers.channels(model, problem)) if program.shapes else None,
+        Channels(*wide_samplers.channels(model, problem, roots)) if program.shapes else None,
         partial(sampler.direct.miscalibrated, model) if roots.shape[0] else None,
     )

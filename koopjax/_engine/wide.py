@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from .._model import noise
@@ -90,10 +90,10 @@ def direct(problem: Problem, data: Snapshots) -> Direct:
 
 
 def channels(
-    model: Model, problem: Problem
+    model: Model, problem: Problem, errors: Errors
 ) -> tuple[Array, Callable[[Array, Array, Array], tuple[Array, Array]]]:
     """The record's leading directions, along which modes are drawn, and how to go on to every channel."""
-    fit, root = problem.fit, problem.noise.root
+    fit = problem.fit
     count = min(2 * len(fit.scale) + 8, problem.span.shape[1])
     along = jnp.linalg.svd(fit.record, full_matrices=False)[2][:count].T
 
@@ -105,16 +105,28 @@ def channels(
             .set((left @ solve_positive(x.T @ x, x.T)).T)
         )
         mean = series.T @ fit.record
-        # The noise that each channel keeps once its part along the leading directions is taken out.
-        coloured = root[:, None] ** 2 * near if root.ndim == 1 else root.T @ (root @ near)
-        own = root**2 if root.ndim == 1 else jnp.sum(root**2, axis=0)
-        rest = own + jnp.sum(near * (near @ (near.T @ coloured) - 2 * coloured), axis=1)
-        gain = jnp.sum(jnp.abs(problem.noise.shaping.transposed(series)) ** 2, axis=0)
+
+        def beyond(root: Array) -> Array:
+            """Each channel's variance under errors with this root, less what the draws hold of it."""
+            along, own = (
+                (root[:, None] * near, root**2) if root.ndim == 1 else (root @ near, (root**2).sum(0))
+            )
+            return own - jnp.sum(near * (near @ (along.T @ along)), axis=1)
+
+        def of_states(root: Array) -> Array:
+            return root[..., : len(near)]
+
+        power = jnp.sum(jnp.abs(problem.noise.shaping.transposed(series)) ** 2, axis=0)
+        mean = mean.real @ problem.span.T + 1j * (mean.imag @ problem.span.T)
+        rest = power[:, None] * beyond(problem.noise.root)
+        if errors.gain is not None:
+            parts = jnp.concatenate([mean.real, mean.imag])
+            rest += sum(jnp.split(lax.map(lambda part: beyond(of_states(errors.gain) * part), parts), 2))
+        if errors.offset is not None:
+            rest += jnp.abs(series.sum(axis=0))[:, None] ** 2 * beyond(of_states(errors.offset))
         deviations = jnp.nan_to_num(deviations)
         covariance = jnp.einsum("nki,nkj->kij", deviations, deviations.conj()).real / (len(deviations) - 1)
         drawn = jnp.stack([jnp.sum(near * (near @ part), axis=1) for part in covariance])
-        return mean.real @ problem.span.T + 1j * (mean.imag @ problem.span.T), drawn + gain[
-            :, None
-        ] * jnp.maximum(rest, 0)
+        return mean, jnp.maximum(drawn + rest, 0)
 
     return along, spread

@@ -110,7 +110,7 @@ def test_the_shapes_of_a_narrow_record():
     [
         ((150, 5000), {}, "Give a rank"),
         ((4, 900), {}, "probably transposed"),
-        ((8, 2**20 + 1), {"rank": 2}, "limits are 1,048,576"),
+        ((8, 2**20 + 1), {"rank": 2}, "limit is 1,048,576"),
         ((40, 5000), {"rank": 2, "dictionary": "quadratic"}, "need the identity dictionary"),
         ((600, 5000), {"rank": 513}, "limit is 512"),
     ],
