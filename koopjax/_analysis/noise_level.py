@@ -81,9 +81,10 @@ def run_level(
     study: Study, sigma: np.ndarray, state: State, report: Callable[[State], None]
 ) -> dict[str, Any]:
     """Go on from `state`, and return the fields of a `Validation` that depend on the noise."""
-    with stage(
-        "working out the theory", seconds=study.work / _FLOPS, remedy="fewer --delays or a lower --rank"
-    ):
+    model = study.program.model
+    smaller = "fewer --channels" if model.delays == 1 else "fewer --delays"
+    remedy = f"{smaller} or a {'lower ' if model.rank else ''}--rank"
+    with stage("working out the theory", seconds=study.work / _FLOPS, remedy=remedy):
         theory, plan = run_set_up(study, sigma)
     _check(study, theory, plan, sigma)
     floor, settings = _rounding_floor(study, plan), study.settings

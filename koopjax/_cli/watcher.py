@@ -92,7 +92,8 @@ class Watcher:
         label, remedy, left = running.stage.label, running.stage.remedy, running.seconds_left(now)
         if label in self._announced or (now - running.began if left is None else left) < _LONG_SECONDS:
             return
-        if left is None and not remedy:
+        # A stage that waits for an inner one is not what takes long.
+        if left is None and (not remedy or running is not self._running[-1]):
             return
         self._announced.add(label)
         length = "is taking long" if left is None else f"will take about {duration(left)}"

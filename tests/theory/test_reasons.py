@@ -28,11 +28,10 @@ def test_a_rank_that_is_too_high_or_splits_a_pair():
 
 def test_sigma_at_the_resolution_of_the_record(recordings):
     record = koopjax.read(recordings / "kundur" / "sbtranpma1.mat", variable="mac_spd", window="1:")
-    result = koopjax.validate(record, delays=20, rank=8, samples=2000, eigenvalues=False)
-    print(result.sigma, result.verdicts, result.warnings)
-    assert "floating-point resolution" in reason(
-        record, 5e-17, delays=20, rank=8, samples=2000, sampler="direct"
-    )
+    result = koopjax.validate(record, delays=20, rank=8, samples=10_000, eigenvalues=False)
+    assert any("floating-point resolution" in warning for warning in result.warnings)
+    # Noise is never added to the samples, so it is not lost in their rounding.
+    assert result.verdicts["analytic"].outcome == "agrees"
 
 
 def test_eigenvalues_that_second_order_moves_are_not_called_reliable():
