@@ -35,7 +35,7 @@ def checked(program: Program, route: Route, reference: Reference, law: Eigenvalu
         return jnp.diag(up + down) / 2 + jnp.sum(pull * (up - down) * (up - down).T, axis=1) / 4
 
     added = jnp.var(lax.map(second_order, random.realization_keys(_SEED, jnp.arange(_PROBES))), axis=0)
-    allowed = _MOST_SECOND_ORDER
+    allowed: Array | float = _MOST_SECOND_ORDER
     if isinstance(sampler.fit, Regression):  # its law holds these terms of order 1/m already
         allowed += route.noise_share * len(sampler.fit.gram) / program.pairs
     # The floor is the rounding of a fit, which is all that moves where there is no noise.
