@@ -9,6 +9,7 @@ takes the longest of a launch, its traffic at the full bandwidth and its arithme
 
 import argparse
 import sys
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,7 +78,9 @@ def _study(case: Case) -> tuple[Any, Any, int]:
         mock.patch.object(choices, "realization_bytes", wraps=choices.realization_bytes) as estimate,
     ):
         study = prepare(as_record(values[: case.rows]), Noise(sigma, "given"), options)
-    return study, run_set_up(study, sigma)[1], choices.realization_bytes(*estimate.call_args.args)
+    with mock.patch("koopjax._runner.kernels._chunk"):  # the CPU need not compile a chunk of this size
+        plan = run_set_up(study, sigma)[1]
+    return study, plan, choices.realization_bytes(*estimate.call_args.args)
 
 
 def _seconds(kernel: Kernel, gpu: Gpu) -> float:
@@ -100,7 +103,9 @@ def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
     turns = count_turns(partial(kernel, counted), *arguments, options=compiler_options("cpu", chunk=True))
     table = []
     for name in options.gpus:
+        began = time.process_time()
         compiled = compile_for(GPUS[name], named(partial(kernel, chunk)), *arguments)
+        compiling = time.process_time() - began
         found, waits = kernels(compiled.as_text(), turns)
         traffic = sum(each.launches * each.traffic for each in found) / chunk
         seconds = sum(_seconds(each, GPUS[name]) for each in found) + waits * WAIT_SECONDS
@@ -110,7 +115,7 @@ def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
         cells += (_bytes(traffic), f"{traffic / (rows * channels):.3g}" if direct else "")
         cells += (f"{used / allowed:.2f}", f"{seconds * 1e3:.3g}", f"{float(f'{chunk / seconds:.2g}'):,.0f}")
         libraries = {each.origin.strip("_") for each in found if each.library and each.launches}
-        table.append([case.name, name, *map(str, cells), " ".join(sorted(libraries))])
+        table.append([case.name, name, *map(str, cells), f"{compiling:.0f}", " ".join(sorted(libraries))])
         for each in sorted(found, key=lambda each: -each.launches * each.traffic)[: options.kernels]:
             moved, share = _bytes(each.launches * each.traffic / chunk), _seconds(each, GPUS[name]) / seconds
             line = f"{share:4.0%} {moved:>8} {each.launches:5} × {each.name} {each.origin[-60:]}"
@@ -130,6 +135,7 @@ HEADING = [
     "memory ÷ our estimate",
     "ms a chunk, at least",
     "realizations a second, at most",
+    "CPU seconds to compile",
     "libraries",
 ]
 

@@ -45,13 +45,13 @@ def roots(
     if platform == "cpu":
         # A loop rather than two calls, so that the recurrence is compiled once.
         def evaluate(k: Array, state: tuple) -> tuple:
-            w = hyman.corrections(chi, state[0])
+            w = hyman.corrections(chi, state[0], platform)
             return jnp.where(k == 0, iterate(w, jnp.where(k == 0, _MAX_STEPS, 0)), state[0]), w
 
         z, w = lax.fori_loop(0, 2, evaluate, (z, z))
     else:
-        z = iterate(hyman.corrections(chi, z), _MAX_STEPS)
-        w = hyman.corrections(chi, z)
+        z = iterate(hyman.corrections(chi, z, platform), _MAX_STEPS)
+        w = hyman.corrections(chi, z, platform)
     norm = jnp.sqrt(sums(*sums(h * h, platform=platform), platform=platform)[0])
     return _checked(secular.polished(z, w, platform), w, norm, platform)
 
@@ -64,7 +64,8 @@ def rough_roots(
 
     def improve(_: Array, pilot: Array) -> Array:
         nodes, start = _guesses(pilot)
-        found = nodes + _stepped(secular.equation(nodes, hyman.corrections(chi, nodes)), start, _PILOT_STEPS)
+        f = secular.equation(nodes, hyman.corrections(chi, nodes, "gpu"))
+        found = nodes + _stepped(f, start, _PILOT_STEPS)
         return jnp.where(jnp.isfinite(found).all(), found, pilot)
 
     return lax.fori_loop(0, _PILOT_ROUNDS, improve, (centres + spreads * _directions(len(h)))[:, None])

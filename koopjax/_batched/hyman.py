@@ -36,14 +36,20 @@ def polynomials(h: Float[Array, "p p batch"]) -> Polynomials:
     return Polynomials(jnp.pad(h.transpose(2, 0, 1), ((0, 0), (spare, 0), (spare, 0))), inverses)
 
 
-def corrections(chi: Polynomials, nodes: Complex[Array, "p batch"]) -> Complex[Array, "p batch"]:
+def corrections(
+    chi: Polynomials, nodes: Complex[Array, "p batch"], platform: str
+) -> Complex[Array, "p batch"]:
     """w, or NaN where a product left the range of floats."""
     p = len(nodes)
     value = (_written_out if p <= _MOST_WRITTEN_OUT else _in_panels)(chi, nodes)
     # Like the value it is divided by the subdiagonal, a factor at a time, which keeps it in range.
-    product = jnp.ones_like(nodes)
-    for k in range(p):
-        product *= scaled(jnp.where(np.arange(p)[:, None] == k, 1, nodes - nodes[k]), chi.inverses[k])
+    if platform != "cpu" and p > SHORT:
+        own = np.eye(p, dtype=bool)[..., None]
+        product = scaled(jnp.where(own, 1, nodes - nodes[:, None]), chi.inverses[:, None]).prod(axis=0)
+    else:  # written out, which a CPU vectorizes
+        product = jnp.ones_like(nodes)
+        for k in range(p):
+            product *= scaled(jnp.where(np.arange(p)[:, None] == k, 1, nodes - nodes[k]), chi.inverses[k])
     shrink = 1 / jnp.where((size(product) > 1e-250) & (size(product) < 1e300), size(product), np.nan)
     return divided(scaled(value, shrink), scaled(product, shrink))
 

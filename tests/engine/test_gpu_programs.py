@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from reference import ringdown
+from reference import ringdown, stirred
 
 import koopjax
 from koopjax._engine.compiling import compiler_options
@@ -12,6 +12,7 @@ from koopjax._runner import devices, kernels
 
 COVARIANCE = 1e-3 * np.array([[1, 0.8, -0.5], [0.8, 2, 0], [-0.5, 0, 1]])
 DUPLICATED = ringdown()[:, [0, 1, 0]]
+TLS = "total-least-squares"
 DIRECT = {"sampler": "direct", "eigenvalues": False}
 CASES = {
     "compressed": (ringdown(), 0.3, {}),
@@ -23,6 +24,10 @@ CASES = {
     "direct, in blocks": ([ringdown(4000), ringdown(500) + 5], COVARIANCE, DIRECT | {"detrend": "linear"}),
     "direct, squared": (ringdown(301, 5) + 100, [0.1, 0, 1, 1e-4, 0.1], DIRECT | {"dictionary": "quadratic"}),
     "direct, squared and correlated": (ringdown(), COVARIANCE, DIRECT | {"dictionary": "quadratic"}),
+    "delays and a rank": (stirred(), 0.1, {"delays": 4, "rank": 3, "sampler": "compressed"}),
+    "delays, direct": (stirred(), 0.05, DIRECT | {"delays": 3, "gain": 1e-3}),
+    "a rank that noise blurs": (stirred(101, 9), 0.3, DIRECT | {"rank": 3, "estimator": TLS}),
+    "wide": (stirred(20, 30), 0.02, {"rank": 3, "eigenvalues": False}),
 }
 QUICK = ("direct",)
 
