@@ -1,6 +1,6 @@
 """Eigen-solvers for batches of small matrices. The engine and the public `linalg` both enter here."""
 
-from .lanes import SHORT, copied, reduced, stored, sums
+from .lanes import SHORT, copied, reduced, stored
 from .qr import decompose, needs_balance
 from .select import SOLVERS, Eigenpairs, eigenpairs, eigenvalues, faster_solver
 from .similar import on_gpu as eigenvalues_near
@@ -18,5 +18,4 @@ __all__ = [
     "needs_balance",
     "reduced",
     "stored",
-    "sums",
 ]

@@ -24,7 +24,7 @@ def scaling(a: Float[Array, "p p batch"], platform: str) -> Float[Array, "p batc
     def sweep(state: tuple) -> tuple:
         d, _, count = state
         b = jnp.abs(a) * (d / d[:, None])
-        columns, rows = sums(b, b.swapaxes(0, 1))
+        columns, rows = sums(b, b.swapaxes(0, 1), platform=platform)
         # Half of Osborne's step, because all rows move at once.
         step = jnp.sqrt(jnp.sqrt(rows)) / jnp.sqrt(jnp.sqrt(columns))
         moved = jnp.clip(d * jnp.where((step > 0) & (step < np.inf), step, 1), bound, 1 / bound)

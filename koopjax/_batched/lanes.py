@@ -39,9 +39,15 @@ def pick(array: jax.Array, index: jax.Array | int, axis: int = 0) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def sums(*terms: jax.Array, platform: str = "cpu") -> tuple[jax.Array, ...]:
-    """Several sums over the first axis. This is the one kernel with many outputs that XLA makes on a CPU."""
-    if platform != "cpu" and len(terms[0]) <= SHORT:
+def sums(*terms: jax.Array, platform: str | None = None) -> tuple[jax.Array, ...]:
+    """Several sums over the first axis. This is the one kernel with many outputs that XLA makes on a CPU.
+
+    A GPU's compiler must join them itself: given as one, they can overrun its shared memory and not compile.
+    """
+    if platform is None:
+        on_cpu, elsewhere = (functools.partial(sums, platform=name) for name in ("cpu", "gpu"))
+        return lax.platform_dependent(*terms, cpu=on_cpu, default=elsewhere)
+    if platform != "cpu":
         return tuple(map(reduced, terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))

@@ -29,7 +29,7 @@ def _sum_over_others(term: Callable[..., tuple], platform: str, *arrays: Array) 
     )
     if platform != "cpu":
         if p > SHORT:
-            return sums(*term(own, *parts))
+            return sums(*term(own, *parts), platform=platform)
         terms = (term(own[j], *(part[j] for part in parts)) for j in range(p))
         return tuple(reduce(jnp.add, each) for each in zip(*terms, strict=True))
     width = min(p, 4)
@@ -40,7 +40,7 @@ def _sum_over_others(term: Callable[..., tuple], platform: str, *arrays: Array) 
         return part.reshape(width, -1, *part.shape[1:])
 
     blocks = (in_blocks(part, _FAR if k < 2 else 0) for k, part in enumerate(parts))
-    return sums(*sums(*term(in_blocks(own, 0), *blocks)))
+    return sums(*sums(*term(in_blocks(own, 0), *blocks), platform=platform), platform=platform)
 
 
 class Equation(NamedTuple):

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._batched import sums
-
 
 class Moments(NamedTuple):
     """A count, a mean, and the sums of the second to fourth powers of the deviations from it."""
@@ -25,16 +23,14 @@ class Moments(NamedTuple):
         return self.second / (self.count - 1)
 
 
-def summarize(draws: Array, wanted: Array, platform: str = "cpu") -> Moments:
+def summarize(draws: Array, wanted: Array) -> Moments:
     """The float64 moments of the wanted draws along the first axis, leaving out non-finite ones."""
     flat = draws.reshape(len(draws), -1).astype(jnp.float64)
     good = (wanted & jnp.isfinite(flat).all(axis=1))[:, None]
     count = good.sum(dtype=jnp.float64)
     mean = jnp.where(good, flat, 0).sum(axis=0) / jnp.maximum(count, 1)
     deviation = jnp.where(good, flat - mean, 0)
-    powers = [deviation**power for power in (2, 3, 4)]
-    # A GPU reads the draws once for all three. A CPU's own sums are faster apart.
-    totals = [each.sum(axis=0) for each in powers] if platform == "cpu" else sums(*powers)
+    totals = [(deviation**power).sum(axis=0) for power in (2, 3, 4)]
     return Moments(count, *(part.reshape(draws.shape[1:]) for part in (mean, *totals)))
 
 

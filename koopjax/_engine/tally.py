@@ -44,11 +44,9 @@ def count(
     deviations = times(frame.left.astype(whitened.dtype), whitened, platform)
     if mixed:
         deviations = times(deviations, frame.right.astype(whitened.dtype), platform)
-    operator = summarize(deviations, wanted, platform)
+    operator = summarize(deviations, wanted)
     if targets is None or solver is None:
         return Tally(operator, None, None), Draws(deviations, None)
     found = spectrum.analyse(whitened[:, -len(frame.core) :], frame, targets, solver, platform)
-    vectors = None if found.vectors is None else summarize(found.vectors, wanted, platform)
-    return Tally(operator, summarize(found.statistics, wanted, platform), vectors), Draws(
-        deviations, found.values
-    )
+    vectors = None if found.vectors is None else summarize(found.vectors, wanted)
+    return Tally(operator, summarize(found.statistics, wanted), vectors), Draws(deviations, found.values)
