@@ -145,9 +145,7 @@ def spread_evenly(sigma: np.ndarray, inputs: int) -> bool:
 
 def _recipe(model: Model, data: Snapshots, shape: Shape, even: bool) -> validity.Recipe:
     if model.closed_form and not model.squares_noise:
-        return validity.Recipe(
-            obstacle=compressed.obstacle(model, len(data.first), shape.features, data.trend.shape[1])
-        )
+        return validity.Recipe(obstacle=compressed.obstacle(model, data, shape.features))
     if model.format_1:
         return validity.Recipe(obstacle="this checkpoint was begun with the direct one")
     if model.squares_noise:

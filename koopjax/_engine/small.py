@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 from .._batched import SHORT, copied, stored
@@ -52,6 +53,15 @@ def times(
     if platform == "cpu" or a.shape[-1] > SHORT:
         return a @ b
     return functools.reduce(jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))
+
+
+def upper_factor(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Cholesky's, for use under `vmap`. On a CPU LAPACK gets one matrix a call, as in `solve_batch`."""
+
+    def factor(matrix: Array) -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+
+    return lax.platform_dependent(gram, cpu=sequential_vmap(factor), default=factor)
 
 
 def _solve_one(equations: Equations) -> Float[Array, "p q"]:

@@ -16,7 +16,7 @@ TLS = "total-least-squares"
 DIRECT = {"sampler": "direct", "eigenvalues": False}
 CASES = {
     "compressed": (ringdown(), 0.3, {}),
-    "compressed, many channels": (ringdown(301, 13), 0.3, {"noise": "independent"}),
+    "compressed, many channels": (ringdown(301, 13), 0.3, {}),
     "float32": (ringdown(), 1e-4, DIRECT | {"dtype": "float32", "dictionary": "quadratic"}),
     "eigenvectors": (ringdown(), 0.01, {"eigenvectors": True}),
     "an eigenvalue that only QR finds": (DUPLICATED, [0, 0.05, 0], {}),

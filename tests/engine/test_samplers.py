@@ -96,6 +96,35 @@ def test_compressed_sensor_noise_holds_on_the_shortest_record_that_it_takes():
         koopjax.validate(ringdown(100, 2), 0.1, sampler="compressed")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.zeros((193, 24)),
+        signal.lfilter([0.5], [1, -0.9], np.random.default_rng(0).normal(size=(193, 24)), 0),
+    ],
+    ids=["noise alone", "a smooth record under loud noise"],
+)
+def test_compressed_sensor_noise_holds_on_a_short_wide_record(values):
+    count = 6000
+    result, draws = koopjax.validate(values, 1, samples=count, eigenvalues=False), loop(values, 1, count)
+    assert result.sampler == "compressed"
+    assert_same_law(result, draws)
+    ours, theirs = np.linalg.eigvals(result.draws), np.linalg.eigvals(draws)
+    for extreme in (lambda each: np.abs(each).max(axis=1), lambda each: each.real.min(axis=1)):
+        for share in (0.02, 0.5, 0.98):
+            below = np.mean(extreme(ours) < np.quantile(extreme(theirs), share))
+            assert abs(below - share) < critical(6) * np.sqrt(2 * share * (1 - share) / count)
+
+
+def test_a_short_wide_record_is_compressed_only_within_the_range_that_was_tested():
+    values = ringdown(201, 24)
+    with pytest.raises(koopjax.InputError, match="needs 192 snapshot pairs"):
+        koopjax.validate(values[:192], 0.1, sampler="compressed")
+    with pytest.raises(koopjax.InputError, match="needs 360 snapshot pairs"):
+        koopjax.validate([values[:11]] * 20, 0.1, sampler="compressed")
+
+
 def test_a_realization_depends_on_the_seed_and_its_number_alone():
     def run(**options):
         return koopjax.validate(ringdown(), 0.1, eigenvalues=False, **{"samples": 3001} | options)

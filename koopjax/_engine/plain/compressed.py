@@ -1,7 +1,7 @@
 """The compressed sampler, whose cost does not depend on the record's length.
 
 Gaussian noise is unchanged by a rotation of the rows. So only its components in the span of the record
-are drawn one by one, and the rest enters through its Gram matrix, by Bartlett's construction. C1 to C9 are
+are drawn one by one, and the rest enters through its Gram matrix, by Bartlett's construction. C1 to C10 are
 equations of docs/derivation.md, which uses these names.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, UInt64
 
 from ..._model import noise
@@ -19,8 +19,10 @@ from ..._model.expansion import Expansion
 from ..._model.model import Model
 from ..._model.snapshots import Snapshots, gather, remove_trend, scatter
 from .. import random
-from ..small import Equations, product, transposed
+from ..small import Equations, in_lanes, product, transposed, upper_factor
 from .span import factored
+
+_SHORT_RECORD = 100  # pairs a feature, below which C10 replaces C7
 
 
 class Lag(NamedTuple):
@@ -30,6 +32,7 @@ class Lag(NamedTuple):
     mixing: Float[Array, " 4"]  # the weights of a Gaussian matrix, its transpose, its trace and I (C8)
     absorbed: Float[Array, " 2"]  # what refitting the trend takes from the products at lags 0 and 1
     ends: Float[Array, "ends inside"]  # the coefficients of the noise on rows that start no pair
+    leak: Float[Array, ""] | None  # the share of the span that S takes out of it, on a short record
 
 
 class Compressed(NamedTuple):
@@ -42,22 +45,26 @@ class Compressed(NamedTuple):
     lag: Lag | None
 
 
-def _first_pairs_needed(features: int, trend_terms: int) -> int:
-    """The rule under which checkpoints of format 1 chose their sampler."""
-    return max(100, 15 * features, 50 * trend_terms)
+def _short(model: Model, pairs: int, features: int) -> bool:
+    """Whether C10 is used. A checkpoint of format 1 goes on without it."""
+    return not (model.format_1 or in_lanes("cpu", features)) and pairs < _SHORT_RECORD * features
 
 
-def _pairs_needed(features: int, trend_terms: int) -> int:
-    """Under sensor noise. `bench/short_records.py` measures the error of C8 down to this length."""
-    return _first_pairs_needed(features, trend_terms)
+def _pairs_needed(model: Model, data: Snapshots, features: int) -> int:
+    """`bench/short_records.py` measures the error at these lengths."""
+    if not model.shared:
+        return 3 * features
+    pairs = len(data.first)
+    # C10 takes S for a rotation, which it is not at the ends of segments.
+    refined = _short(model, pairs, features) and 20 * len(data.spans) <= pairs
+    return max(100, (8 if refined else 15) * features, 50 * data.trend.shape[1])
 
 
-def obstacle(model: Model, pairs: int, features: int, trend_terms: int) -> str:
+def obstacle(model: Model, data: Snapshots, features: int) -> str:
     """Why this sampler is not valid here, or an empty string if it is."""
     if not model.closed_form:
         return "it covers only least squares on the identity or quadratic dictionary, with no delays or rank"
-    rule = _first_pairs_needed if model.format_1 else _pairs_needed
-    needed = rule(features, trend_terms) if model.shared else 3 * features
+    pairs, needed = len(data.first), _pairs_needed(model, data, features)
     return f"it needs {needed} snapshot pairs here, and there are {pairs}" if pairs < needed else ""
 
 
@@ -84,7 +91,8 @@ def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Compressed:
     if shift is not None:
         absorbed = [jnp.sum(gather(data.trend, data) * gather(data.trend, data, step)) for step in (0, 1)]
         ends = triangular_factor(jnp.concatenate([part[data.last] for part in by_sample], axis=1))
-        lag = Lag(shift, _mixing(shift, pairs, p), jnp.stack(absorbed), ends)
+        leak = 1 - jnp.sum(lax.stop_gradient(shift) ** 2) / len(shift) if _short(model, pairs, p) else None
+        lag = Lag(shift, _mixing(shift, pairs, p), jnp.stack(absorbed), ends, leak)
     root = noise.as_matrix(expansion.root)
     return Compressed(
         span,
@@ -105,6 +113,46 @@ def _bartlett(
     diagonal = jnp.sqrt(random.chi_square(key, freedom - np.arange(p))).astype(normals.dtype)
     above, on = (mask.reshape(p, p, *lanes) for mask in (~np.tri(p, dtype=bool), np.eye(p, dtype=bool)))
     return jnp.where(above, normals, jnp.where(on, diagonal, 0))
+
+
+def _turned(lag: Lag, fresh: Float[Array, "p p *lanes"], identity: Array) -> Float[Array, "p p *lanes"]:
+    """C8, but for its mean."""
+    trace = jnp.sum(fresh * identity, axis=(0, 1))
+    return lag.mixing[0] * fresh + lag.mixing[1] * transposed(fresh) + lag.mixing[2] * trace * identity
+
+
+def _own_products(
+    lag: Lag,
+    within: Float[Array, "inside p *lanes"],
+    outside: Float[Array, "p p *lanes"],
+    fresh: Float[Array, "p p *lanes"],
+    identity: Array,
+) -> tuple[Float[Array, "p p *lanes"], Float[Array, "p p *lanes"]]:
+    """`same_row` and `next_row`, by C4 and C7."""
+    turned = _turned(lag, fresh, identity) + lag.mixing[3] * identity
+    return (
+        product(transposed(within), within) + product(transposed(outside), outside),
+        product(transposed(within), product(lag.shift, within))
+        + product(transposed(outside), product(turned, outside)),
+    )
+
+
+def _own_products_if_short(
+    lag: Lag,
+    within: Float[Array, "inside p"],
+    outside: Float[Array, "p p"],
+    fresh: Float[Array, "p p"],
+    freedom: int,
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """The same by C10. The record has no part in them, so they stay in the float32 of the normals."""
+    p, dtype = len(fresh), fresh.dtype
+    lag, within, outside, fresh = jax.tree.map(lambda a: a.astype(jnp.float32), (lag, within, outside, fresh))
+    inner, outer, reach = within.T @ within, outside.T @ outside, freedom + lag.leak * len(within)
+    wider = upper_factor(outer + lag.leak * inner)
+    fresh -= (fresh @ (fresh.T @ fresh) - (2 * p + 1) * fresh) / (4 * reach)
+    turned = _turned(lag, fresh, jnp.eye(p, dtype=fresh.dtype)) * (freedom / reach)
+    next_row = within.T @ (lag.shift @ within) + wider.T @ (turned @ wider) + lag.mixing[3] * outer
+    return (inner + outer).astype(dtype), next_row.astype(dtype)
 
 
 def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equations:
@@ -128,8 +176,15 @@ def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equat
         found = product(transposed(plan.span[:last, first:last]), within[:last])
         return found if lag is None else found + product(transposed(lag.ends[:, first:last]), at_ends)
 
-    same_row = product(transposed(within), within) + product(transposed(outside), outside)
-    same_row = same_row if lag is None else same_row - lag.absorbed[0] * identity
+    if lag is None:
+        same_row = product(transposed(within), within) + product(transposed(outside), outside)
+    else:
+        same_row, next_row = (
+            _own_products(lag, within, outside, fresh, identity)
+            if lag.leak is None
+            else _own_products_if_short(lag, within, outside, fresh, pairs - inside)
+        )
+        same_row, next_row = same_row - lag.absorbed[0] * identity, next_row - lag.absorbed[1] * identity
 
     # C2, through A'G, where G is the standard normals of X.
     with_signal, with_residual = linear(0), linear(inside // p - 1)
@@ -140,8 +195,4 @@ def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equat
     cross -= product(with_signal + with_itself, plan.prediction)
     if lag is None:
         return Equations(gram, cross, coloured(fresh))  # C6
-    diagonal = lag.mixing[2] * jnp.sum(fresh * identity, axis=(0, 1)) + lag.mixing[3]
-    turned = lag.mixing[0] * fresh + lag.mixing[1] * transposed(fresh) + diagonal * identity  # C8
-    next_row = product(transposed(within), product(lag.shift, within)) - lag.absorbed[1] * identity
-    next_row += product(transposed(outside), product(turned, outside))  # C7
     return Equations(gram, cross + coloured(linear(1) + product(whitening, next_row)))
