@@ -105,7 +105,7 @@ def test_limits_say_what_would_fit():
     with pytest.raises(koopjax.InputError, match="rank of 512 or less"):
         koopjax.validate(wide, 0.1)
     with pytest.raises(koopjax.InputError, match="limit is 4,096"):
-        koopjax.validate(wide, 0.1, delays=10, rank=5)
+        koopjax.validate(wide, 0.1, delays=10, rank=5, dictionary="quadratic")
     with pytest.raises(koopjax.InputError, match=r"use at most [\d,]+ rows"):
         koopjax.validate(np.tile(VALUES, (100, 1)), 0.1, memory="5MB")
 
