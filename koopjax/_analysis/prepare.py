@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data.noise.sigma import Noise
 from .._data.record import Record
-from .._engine import choices, sensing
+from .._engine import choices, limits, sensing
 from .._errors import InputError, check_between, check_whole
 from .._model.dictionary import feature_names, lift
 from .._model.model import Model
@@ -62,8 +62,8 @@ def _settings(options: Options, record: Record, noise: Noise, model: Model) -> d
     )
     default = choices.DEFAULT_SAMPLES if options.precision is None else DEFAULT_CAP
     samples = default if options.samples is None else options.samples
-    settings["samples"] = check_whole("samples", samples, 2, choices.MAX_SAMPLES)
-    settings["seed"] = check_whole("seed", options.seed, 0, choices.MAX_SEED)
+    settings["samples"] = check_whole("samples", samples, 2, limits.MAX_SAMPLES)
+    settings["seed"] = check_whole("seed", options.seed, 0, limits.MAX_SEED)
     settings["tolerance"] = check_between("tolerance", options.tolerance, 0, 1)
     if options.precision is not None:
         settings["precision"] = check_between("precision", options.precision, 0, 1)
@@ -103,7 +103,7 @@ def prepare(
     model, data = sensing.posed(record.values, record, noise, options)
     sigmas, truncated = levels or [noise.sigma], options.rank is not None
     noisy_inputs = any(sensing.noisy_inputs(record, sigma) for sigma in sigmas)
-    model = choices.widened(dataclasses.replace(model, format_1=format_1), data, truncated, noisy_inputs)
+    model = limits.widened(dataclasses.replace(model, format_1=format_1), data, truncated, noisy_inputs)
     settings, found = _settings(options, record, noise, model), devices.find_devices(options.device)
     here, platform = devices.local(found), devices.platform_of(found)
     budget = int(devices.from_leader(lambda: str(devices.memory_budget(options.memory, here[0])).encode()))
@@ -111,10 +111,10 @@ def prepare(
     if truncated:
         least = dataclasses.replace(model, rank=1)
         _check_memory(
-            budget, len(record.values), *choices.set_up_bytes(least, choices.measure(least, data, False), 0)
+            budget, len(record.values), *limits.set_up_bytes(least, limits.measure(least, data, False), 0)
         )
         model, notes = ranked(model, data, noise.sigma, options.rank, here[0])
-    shape = choices.measure(model, data, noise.sigma.ndim == 2)
+    shape = limits.measure(model, data, noise.sigma.ndim == 2)
     even = model.wide and all(choices.spread_evenly(sigma, record.inputs) for sigma in sigmas)
     program = choices.choose_program(model, data, shape, options, platform, settings["samples"], even)
     if truncated and model.dictionary == "identity" and options.eigenvalues and not levels:
@@ -122,9 +122,9 @@ def prepare(
             program, shapes=model.wide or bool(record.shape) or options.eigenvectors
         )
 
-    per_row, fixed = choices.set_up_bytes(model, shape, data.trend.shape[1])
+    per_row, fixed = limits.set_up_bytes(model, shape, data.trend.shape[1])
     results = 8 * len(sigmas) * (100 if options.eigenvectors else 40) * shape.order**2
-    _check_memory(budget, shape.rows, per_row, fixed + results + choices.realization_bytes(program, shape))
+    _check_memory(budget, shape.rows, per_row, fixed + results + limits.realization_bytes(program, shape))
     chunk, lanes = schedule(program, shape, found, budget, settings)
     keep = (
         0
@@ -138,7 +138,7 @@ def prepare(
         )
     else:
         names = tuple(f"POD{k + 1}" for k in range(model.rank))
-    work = choices.theory_flops(model, shape)
+    work = limits.theory_flops(model, shape)
     return Study(
         record,
         data,

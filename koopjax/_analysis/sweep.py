@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.noise.sigma import Noise, resolve_sigma
 from .._data.record import Record
-from .._engine.choices import MAX_LEVELS
+from .._engine.limits import MAX_LEVELS
 from .._engine.sensing import noise_of
 from .._errors import InputError, check_options, check_whole
 from .._options import FIELDS, Options

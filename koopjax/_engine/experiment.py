@@ -18,7 +18,7 @@ from .._errors import InputError, check_whole
 from .._model.noise import root
 from .._model.snapshots import Snapshots
 from .._options import Options, taking
-from . import choices, sensing, sizing
+from . import choices, limits, sensing, sizing
 from .graph import run_chunk, set_up
 from .platforms import on_its_platform
 from .program import Program
@@ -208,19 +208,17 @@ def experiment(values: Any, sigma: Any, options: Options) -> Any:
     if not double and _traced((values, sigma, seed)):
         raise InputError("experiment needs float64. Call jit, vmap or grad inside `with jax.enable_x64():`.")
     samples = choices.DEFAULT_SAMPLES if options.samples is None else options.samples
-    samples = 0 if samples == 0 else check_whole("samples", samples, 2, choices.MAX_SAMPLES)
+    samples = 0 if samples == 0 else check_whole("samples", samples, 2, limits.MAX_SAMPLES)
     if not _traced(seed):
-        seed = check_whole("seed", np.asarray(seed).tolist(), 0, choices.MAX_SEED)
+        seed = check_whole("seed", np.asarray(seed).tolist(), 0, limits.MAX_SEED)
     with jax.enable_x64():
         unknown = _traced(sigma) and np.ndim(sigma) > 0
         values, record = _record(values, sigma, options)
         noise, sigma = _noise(record, sigma, options)
         model, data = sensing.posed(values, record, noise, options)
         model = dataclasses.replace(model, rank=options.rank)  # type: ignore[arg-type]
-        model = choices.widened(
-            model, data, model.rank is not None, sensing.noisy_inputs(record, noise.sigma)
-        )
-        shape = choices.measure(model, data, sigma.ndim == 2)
+        model = limits.widened(model, data, model.rank is not None, sensing.noisy_inputs(record, noise.sigma))
+        shape = limits.measure(model, data, sigma.ndim == 2)
         even = not unknown and choices.spread_evenly(noise.sigma, record.inputs)
         programs = {
             platform: choices.choose_program(model, data, shape, options, platform, samples, even)

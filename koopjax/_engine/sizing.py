@@ -1,8 +1,8 @@
 """How many realizations a chunk holds."""
 
 from . import small
-from .choices import Shape, realization_bytes
 from .graph import Program
+from .limits import Shape, realization_bytes
 
 _CPU_CHUNK_SAMPLES = 2**24
 _LARGEST_CHUNK = 2**17

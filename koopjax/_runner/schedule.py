@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from .._engine.choices import Shape
 from .._engine.graph import Program
+from .._engine.limits import Shape
 from .._engine.sizing import chunk_size, even_chunk
 from .precision import expected_count
 

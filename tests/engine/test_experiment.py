@@ -8,7 +8,7 @@ import pytest
 from reference import ringdown
 
 import koopjax
-from koopjax._engine import choices, graph
+from koopjax._engine import choices, graph, limits
 from koopjax._model.model import Model
 from koopjax._model.snapshots import snapshots
 from koopjax._options import Options
@@ -104,7 +104,7 @@ def custom_calls(function, *arguments):
 )
 def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
     data = snapshots(model, np.random.default_rng(0).normal(size=(500, 3)), (0,))
-    shape = choices.measure(model, data, False)
+    shape = limits.measure(model, data, False)
     program = choices.choose_program(model, data, shape, Options(**options), "gpu", 100, True)
 
     def realizations(plan):
@@ -121,7 +121,10 @@ def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
         plan = jax.eval_shape(partial(graph.set_up, program), data, np.ones(3))[1]
         assert decompositions(custom_calls(realizations, plan)) == []
         calls = custom_calls(whole, data, np.ones(3))
-    assert set(decompositions(calls)) == {f"tensor<{shape.order}x{shape.order}xf64>"}
+    # The set-up decomposes K̄, and outside the closed form takes roots of a few single matrices.
+    found, of_mean = set(decompositions(calls)), f"tensor<{shape.order}x{shape.order}xf64>"
+    assert of_mean in found and (found == {of_mean} or not model.closed_form)
+    assert all(re.fullmatch(r"tensor<(1x)*\d+x\d+xf64>", operand) for operand in found), found
     assert sum(bool(re.search("geev|_eig", name)) for name, _ in calls) == 1
 
 

@@ -9,7 +9,7 @@ from reference import Experiment, assert_matches_loop, assert_same_law, critical
 from scipy import signal
 
 import koopjax
-from koopjax._engine import choices, graph
+from koopjax._engine import choices, graph, limits
 from koopjax._model.model import Model
 from koopjax._model.snapshots import snapshots
 from koopjax._options import Options
@@ -105,7 +105,7 @@ def test_it_is_refused_with_the_reason(values, sigma, options, reason):
 
 def program_for(model, values, platform="cpu"):
     data = snapshots(model, values, [0])
-    shape = choices.measure(model, data, False)
+    shape = limits.measure(model, data, False)
     return choices.choose_program(model, data, shape, Options(eigenvalues=False), platform, 100, False), data
 
 
