@@ -152,5 +152,5 @@ def realization_bytes(program: Program, shape: Shape) -> int:
         block = block_rows(program.platform, p) if program.sampler == "direct" else 0
         sampling = 8 * p * min(shape.rows + 16, block)
     if program.model.squares_noise and program.sampler == "compressed":
-        sampling += extent.elements(program.model, shape.channels)
+        sampling += extent.elements(program.model, shape.channels, shape.rows)
     return 8 * (sampling + (60 if program.eigenvectors else 30) * shape.order**2 + 30 * shape.order)

@@ -91,6 +91,7 @@ def test_a_real_record_with_many_gaps_has_the_law_of_a_numpy_loop(isone):
     ("values", "sigma", "options", "reason"),
     [
         (TWO[:800], 0.1, {}, "needs 816 snapshot pairs here, and there are 799"),
+        (stirred(ROWS, 10), 0.1, {}, "needs 1800 snapshot pairs"),
         (np.array_split(TWO, 5), 0.1, {"detrend": "linear"}, "needs 2000 snapshot pairs"),
         (TWO, 0.1, {"noise_filter": "ar:0.5"}, "white noise only"),
         (TWO, 0.1, {"distribution": "laplace"}, "Gaussian noise only"),

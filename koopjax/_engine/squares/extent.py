@@ -13,6 +13,9 @@ from ..._model.snapshots import Snapshots
 
 _FEWEST_STRATA = 32
 _PAIRS_A_DRAWN_ROW = 3
+# Fourth cumulants err by features · (scale − 1) / pairs. At 0.017, an eigenvalue's 1% tail held 2.6%.
+_MOST_EXCESS = 0.005
+_PAIRS_A_FEATURE = 90  # with fewer, that takes more than a third of the rows
 _MOST_SEGMENTS_ENDED = 16
 _PAIRS_A_TREND_TERM = (
     200  # detrending is exact in the terms of first degree, and errs by 2/this in the others
@@ -30,9 +33,11 @@ class Extent(NamedTuple):
         return self.strata * self.width
 
 
-def extent(channels: int, delays: int, ends: int) -> Extent:
+def extent(channels: int, delays: int, ends: int, pairs: int = 0) -> Extent:
     """`ends` counts the runs of `delays` rows that must be drawn in every realization."""
-    return Extent(max(_FEWEST_STRATA, 2 * channels) + ends * min(delays, 2), 4 * delays + 4)
+    width, scale = 4 * delays + 4, 1 + _MOST_EXCESS * pairs / (2 * channels * delays)
+    strata = max(_FEWEST_STRATA, 2 * channels, round(pairs / scale**3 / width))
+    return Extent(strata + ends * min(delays, 2), width)
 
 
 def ended_segments(plain: bool, data: Snapshots) -> int:
@@ -40,9 +45,9 @@ def ended_segments(plain: bool, data: Snapshots) -> int:
     return 0 if plain and len(data.spans) > _MOST_SEGMENTS_ENDED else len(data.spans)
 
 
-def elements(model: Model, channels: int) -> int:
+def elements(model: Model, channels: int, rows: int) -> int:
     """About those that one realization in flight holds, on a record of few segments."""
-    return extent(channels, model.delays, 4).rows * 2 * channels * (3 * model.delays + 5)
+    return extent(channels, model.delays, 4, rows).rows * 2 * channels * (3 * model.delays + 5)
 
 
 def obstacle(model: Model, data: Snapshots, correlated: bool) -> str:
@@ -62,6 +67,7 @@ def obstacle(model: Model, data: Snapshots, correlated: bool) -> str:
         return f"squared noise on {channels} {kind} has too large a covariance for this fit"
     needed = max(
         _PAIRS_A_DRAWN_ROW * extent(channels, delays, 2 * ended_segments(model.closed_form, data)).rows,
+        _PAIRS_A_FEATURE * 2 * channels * delays,
         _PAIRS_A_TREND_TERM * terms,
         groups * side**2 // (4 * channels**2 * (delays + 1)),  # or its Gaussian costs more than the rows
     )

@@ -102,7 +102,7 @@ def prepare(
     """`offsets` is the detrended record less its mean, and `ends` are rows whose own noise is wanted."""
     offsets, sigma, coefficients = lax.stop_gradient((offsets, sigma, coefficients))
     n, delays, unit, paired = len(sigma), ends.shape[1], unit_noise(offsets, sigma), stack.paired(data)
-    width = (size := extent(n, delays, len(ends))).width
+    width = (size := extent(n, delays, len(ends), len(data.first))).width
     strata, chance, scale = stratify(offsets, data, delays, ends, size)
     always = chance == 1
     shrunk = jnp.where(always, paired, paired * refit.shrinkage(unit, data.trend))
