@@ -125,7 +125,8 @@ class Modes(Result):
         return np.array([bool(flags) for flags in self.flags], dtype=bool)
 
     def describe(self) -> str:
-        shown = self._worth_showing()[:_MOST_PRINTED]
+        alarms = [k for k, verdict in enumerate(self.verdicts) if verdict == "below"]
+        shown = [k for place, k in enumerate(self._worth_showing()) if place < _MOST_PRINTED or k in alarms]
         lines = [columns(self._rows(shown))] if shown else ["No oscillation stands out from the noise."]
         if hidden := len(self.frequency) - len(shown):
             lines.append(f"The table of modes also lists {hidden} less important or doubtful.")

@@ -75,3 +75,12 @@ def test_a_field_gives_its_modes_as_pictures_with_pointwise_intervals():
     pictures = [image for axes in plots.shapes(found).axes for image in axes.images]
     assert pictures and all(image.get_array().shape == (40, 60) for image in pictures)
     assert len(str(found)) < 2000
+
+
+def test_the_terminal_shows_every_poorly_damped_mode():
+    shapes = np.exp(2j * np.pi * np.random.default_rng(2).random((10, 4)))
+    values = sum(wave(TIME, 0.5 * (k + 1), 0.04, shape) for k, shape in enumerate(shapes[:9]))
+    values += wave(TIME, 6, 0.02, 0.3 * shapes[9])
+    found = koopjax.modes(values + noise((600, 4)), 1 / 30, min_damping=0.03)
+    assert found.verdicts == ("above",) * 9 + ("below",)
+    assert "below" in found.describe() and "also lists 1 " in found.describe()
