@@ -1,4 +1,4 @@
-"""How often the intervals of `koopjax.modes` hold the true values, as the tables of docs/modes.md.
+"""How often the intervals of `koopjax.modes` hold the true values, under white noise, for docs/modes.md.
 
     OMP_NUM_THREADS=1 python bench/coverage.py [coverage] [low] [noise] [bopdmd] [--records N] [--only TEXT]
 
