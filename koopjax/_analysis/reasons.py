@@ -3,10 +3,12 @@
 import numpy as np
 
 from .._engine.program import Theory
+from .._model.dictionary import degree_of
 from .._runner.study import Study
 
 _RESOLVED = 1e3 * np.finfo(float).eps  # of a channel's size; the fit's own rounding is a few times epsilon
 _LARGE_TURN = 0.1  # radians
+_MOST_MOVED = 1e6  # a Gram matrix holds its square
 _TRUST = "Trust the Monte Carlo."
 
 
@@ -20,6 +22,18 @@ def below_rounding(study: Study, sigma: np.ndarray) -> bool:
         return False
     values = study.record.values
     return bool((_deviations(sigma) < _RESOLVED * np.maximum(values.max(axis=0), -values.min(axis=0))).all())
+
+
+def swamped_by_gain(study: Study, sigma: np.ndarray) -> list[str]:
+    """The channels whose gain errors move a power of the reading too far for a Gram matrix to resolve."""
+    model, gain, values = study.program.model, study.data.sensors.gain, study.record.values
+    if gain is None or model.linear or model.detrend != "none":
+        return []
+    degree = (isinstance(model.dictionary, str) and degree_of(model.dictionary)) or 2
+    motion = np.hypot(values.std(axis=0), _deviations(sigma))
+    moved = _deviations(np.asarray(gain)) * np.abs(values.mean(axis=0)) ** degree
+    swamped = (moved > _MOST_MOVED * motion**degree) & (motion > 0)
+    return [study.record.channels[c] for c in np.flatnonzero(swamped)]
 
 
 def why_published_fails(study: Study, noise_share: float) -> str:

@@ -120,6 +120,11 @@ def noise_warnings(study: Study, theory: Theory, sigma: np.ndarray) -> list[str]
             "Sigma is at the floating-point resolution of the record, so the Monte Carlo's spread may be "
             "its own rounding. Give the sensors' real sigma."
         )
+    if swamped := reasons.swamped_by_gain(study, sigma):
+        warnings.append(
+            f"The gain errors of {listing(swamped)} are so much larger than their motion that the fit loses "
+            "its precision, and its variances may be too large. Use detrend 'mean'."
+        )
     if law.kind == "student" and law.numbers[0] <= 8 and not program.model.linear:
         warnings.append(
             f"Student's t with {law.numbers[0]:g} degrees of freedom has no eighth moment, so the products "

@@ -180,3 +180,11 @@ def test_options_at_their_defaults_change_no_number():
 def test_what_makes_no_sense_is_refused_with_the_reason(entry, options, message):
     with pytest.raises(koopjax.InputError, match=message):
         entry(TWO, CORRELATED, **options)
+
+
+@pytest.mark.slow
+def test_gain_errors_that_swamp_squared_features_get_a_warning():
+    options = {"dictionary": "quadratic", "sampler": "direct", "samples": 10, "eigenvalues": False}
+    for gain, warned in ((0.03, True), (0.001, False)):
+        result = koopjax.validate(205 + 0.02 * TWO[:, :1], 0.002, gain=gain, **options)
+        assert any("loses its precision" in text for text in result.warnings) == warned
