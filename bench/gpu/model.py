@@ -8,8 +8,8 @@ takes the longest of a launch, its traffic at the full bandwidth and its arithme
 """
 
 import argparse
+import os
 import sys
-import time
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -103,9 +103,9 @@ def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
     turns = count_turns(partial(kernel, counted), *arguments, options=compiler_options("cpu", chunk=True))
     table = []
     for name in options.gpus:
-        began = time.process_time()
+        began = sum(os.times()[:4])  # with the assembler, a child process
         compiled = compile_for(GPUS[name], named(partial(kernel, chunk)), *arguments)
-        compiling = time.process_time() - began
+        compiling = sum(os.times()[:4]) - began
         found, waits = kernels(compiled.as_text(), turns)
         traffic = sum(each.launches * each.traffic for each in found) / chunk
         seconds = sum(_seconds(each, GPUS[name]) for each in found) + waits * WAIT_SECONDS
