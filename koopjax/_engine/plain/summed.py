@@ -71,16 +71,20 @@ def realize(model: Model, plan: Summed, variate: random.Variate, key: UInt64[Arr
     n = p if squares is None else p // 2
     standard = draws(variate, key, n)
 
+    # Without the barriers each product would make the draws again, or store them in float64.
     def draw(stream: int, start: Array, rows: int) -> Array:
-        # Without the barrier each product would make the draws again, or store them in float64.
-        return lax.optimization_barrier(standard(stream, start, rows)).astype(dtype)
+        return lax.optimization_barrier(standard(stream, start, rows))
+
+    def masked(on_x: Array, block: Blocks, store: bool) -> Array:
+        on_x *= block.paired.astype(on_x.dtype)
+        return lax.optimization_barrier(on_x) if store else on_x
 
     def add_trend(total: Array, step: tuple[Array, Blocks]) -> tuple[Array, None]:
-        return total + draw(0, step[0], size) @ step[1].trend[:, :-1].T, None
+        return total + draw(0, step[0], size).astype(dtype) @ step[1].trend[:, :-1].T, None
 
     def unit_noise(start: Array, block: Blocks) -> tuple[Array, Array]:
         if not model.shared:
-            return draw(0, start, size), draw(1, start, size)
+            return masked(standard(0, start, size), block, True), draw(1, start, size)
         g = draw(0, start, size + 1)
         if trend.size:
             g -= trend @ block.trend
@@ -90,11 +94,10 @@ def realize(model: Model, plan: Summed, variate: random.Variate, key: UInt64[Arr
                 np.arange(2)[:, None, None] == 1, g * block.offsets + squares.share * (g * g - 1), g
             )
             g = both.reshape(p, -1)
-        return g[:, :-1], g[:, 1:]
+        return masked(g[:, :-1], block, p > SHORT), g[:, 1:]
 
     def add_block(totals: list[Array], step: tuple[Array, Blocks]) -> tuple[list[Array], None]:
-        (on_x, on_y), block = unit_noise(*step), step[1]
-        on_x *= block.paired
+        (on_x, on_y), block = (part.astype(dtype) for part in unit_noise(*step)), step[1]
         pairs = [
             (block.signal, on_x),
             (block.residual, on_x),
