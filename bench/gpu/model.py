@@ -41,7 +41,6 @@ class Case(NamedTuple):
     name: str
     record: str
     options: dict[str, Any]
-    rows: int | None = None
 
 
 def _cases() -> list[Case]:
@@ -59,25 +58,28 @@ def _cases() -> list[Case]:
                 options = {"dictionary": plain[p][1], "noise": noise, "sampler": sampler, "dtype": dtype}
                 found.append(Case(f"{sampler} {noise} p={p} {dtype}", plain[p][0], options))
     for sampler in ("auto", "direct"):
-        for record, rows, options in (
-            ("three-bus", None, {"delays": 3}),
-            ("field", 1800, {"rank": 6}),
-            ("field", 1800, {"delays": 10, "rank": 10}),
+        for record, options in (
+            ("three-bus", {"delays": 3}),
+            ("waves", {"rank": 10}),
+            ("waves", {"delays": 10, "rank": 10}),
         ):
             name = " ".join(f"{key}={value}" for key, value in options.items())
-            found.append(Case(f"{sampler} {name}", record, options | {"sampler": sampler}, rows))
+            found.append(Case(f"{sampler} {name}", record, options | {"sampler": sampler}))
     return found
 
 
 def _study(case: Case) -> tuple[Any, Any, int]:
     """The study as a GPU would get it, its plan, and the bytes that we allow for a realization."""
-    values, sigma = records.Case(case.record, "", "").load()
+    if case.record == "waves":
+        values, sigma = records.waves(1800, 22, 5), np.full(22, 0.01)
+    else:
+        values, sigma = records.Case(case.record, "", "").load()
     options = Options(**case.options, samples=10**6, memory=_MEMORY)
     with (
         mock.patch.object(devices, "platform_of", return_value="gpu"),
         mock.patch.object(choices, "realization_bytes", wraps=limits.realization_bytes) as estimate,
     ):
-        study = prepare(as_record(values[: case.rows]), Noise(sigma, "given"), options)
+        study = prepare(as_record(values), Noise(sigma, "given"), options)
     with mock.patch("koopjax._runner.kernels._chunk"):  # the CPU need not compile a chunk of this size
         plan = run_set_up(study, sigma)[1]
     return study, plan, limits.realization_bytes(*estimate.call_args.args)
