@@ -24,7 +24,7 @@ from turns import count_turns, named
 from koopjax._analysis.prepare import prepare
 from koopjax._data.coerce import as_record
 from koopjax._data.noise.sigma import Noise
-from koopjax._engine import choices, limits
+from koopjax._engine import limits
 from koopjax._engine.compiling import compiler_options
 from koopjax._options import Options
 from koopjax._runner import devices
@@ -77,7 +77,7 @@ def _study(case: Case) -> tuple[Any, Any, int]:
     options = Options(**case.options, samples=10**6, memory=_MEMORY)
     with (
         mock.patch.object(devices, "platform_of", return_value="gpu"),
-        mock.patch.object(choices, "realization_bytes", wraps=limits.realization_bytes) as estimate,
+        mock.patch.object(limits, "realization_bytes", wraps=limits.realization_bytes) as estimate,
     ):
         study = prepare(as_record(values), Noise(sigma, "given"), options)
     with mock.patch("koopjax._runner.kernels._chunk"):  # the CPU need not compile a chunk of this size
