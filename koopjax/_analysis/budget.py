@@ -195,7 +195,7 @@ def budget(
         present=aim.today or now,
         achieved=achieved,
         simulated=simulated,
-        simulated_error=error * simulated,
+        simulated_error=error * (achieved if np.isfinite(simulated) else simulated),
         samples=samples,
         feasible=achieved <= wanted,
         confirmed=confirmed,

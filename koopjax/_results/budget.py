@@ -28,7 +28,7 @@ class Budget(Result):
         achieved: The half-width at `sigma`, by the theory.
         simulated: The half-width at `sigma`, by the Monte Carlo. NaN when `samples` is 0, and infinite
             if the mode is lost in more than 1 − `level` of the records.
-        simulated_error: The standard error of `simulated`.
+        simulated_error: The standard error of `simulated` if the theory is right, as `confirmed` takes it.
         samples: The number of noisy records in the Monte Carlo.
         feasible: Whether `wanted` can be met within the bounds. If not, `achieved` is the best there is.
         confirmed: Whether the Monte Carlo agrees with `achieved`. None when `samples` is 0.
