@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from koopjax._engine.compiling import compiler_options
+
 
 class Gpu(NamedTuple):
     """From NVIDIA's data sheets for the 80 GB SXM parts. Rates are a second, without tensor cores."""
@@ -68,4 +70,4 @@ def compile_for(gpu: Gpu, function: Callable[..., Any], *arguments: Any) -> jax.
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placed), arguments)
     # These two spare the work on machine code, which comes after the choice of kernels.
     quick = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
-    return jax.jit(function).lower(*shapes).compile(quick)
+    return jax.jit(function).lower(*shapes).compile(quick | compiler_options("gpu"))

@@ -50,6 +50,10 @@ def times(
     a: Float[Array, "*#batch i k"], b: Float[Array, "*#batch k j"], platform: str
 ) -> Float[Array, "*#batch i j"]:
     """a @ b, batch first. A GPU's library would hold short products apart from their neighbours."""
+    if platform != "cpu" and a.shape[-1] > SHORT and b.ndim == 2:
+        # Left to merge the batch with the rows itself, JAX 0.10's GPU compiler finds no tiling and fails.
+        rows = lax.optimization_barrier(a.reshape(-1, len(b)))
+        return lax.optimization_barrier(rows @ b).reshape(*a.shape[:-1], -1)
     if platform == "cpu" or a.shape[-1] > SHORT:
         return a @ b
     return functools.reduce(jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))

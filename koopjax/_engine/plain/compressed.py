@@ -115,6 +115,13 @@ def _bartlett(
     return jnp.where(above, normals, jnp.where(on, diagonal, 0))
 
 
+def _cut_out(part: Float[Array, "rows p *lanes"]) -> Float[Array, "rows p *lanes"]:
+    """A slice as an array of its own. JAX 0.10's GPU compiler fails on one that it fuses into a product."""
+    if part.ndim > 2:
+        return part
+    return lax.platform_dependent(part, cpu=lambda part: part, default=lax.optimization_barrier)
+
+
 def _turned(lag: Lag, fresh: Float[Array, "p p *lanes"], identity: Array) -> Float[Array, "p p *lanes"]:
     """C8, but for its mean."""
     trace = jnp.sum(fresh * identity, axis=(0, 1))
@@ -164,7 +171,7 @@ def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equat
     lag, whitening = plan.lag, transposed(plan.whitening)
     extra = 0 if lag is None else len(lag.ends)
     normals = random.normal(random.stream(key, 0), (inside + 2 * p + extra, p), dtype)
-    within, square, fresh, at_ends = jnp.split(normals, [inside, inside + p, inside + 2 * p])
+    within, square, fresh, at_ends = map(_cut_out, jnp.split(normals, [inside, inside + p, inside + 2 * p]))
     outside = _bartlett(random.stream(key, 1), pairs - inside, square)
 
     def coloured(normals: Array) -> Array:
@@ -173,7 +180,7 @@ def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equat
     def linear(block: int) -> Array:
         """C5: a block of C'G. The span is triangular, so the later rows of `within` take no part."""
         first, last = block * p, (block + 1) * p
-        found = product(transposed(plan.span[:last, first:last]), within[:last])
+        found = product(transposed(plan.span[:last, first:last]), _cut_out(within[:last]))
         return found if lag is None else found + product(transposed(lag.ends[:, first:last]), at_ends)
 
     if lag is None:
