@@ -21,6 +21,7 @@ CASES = {
     "eigenvectors": (ringdown(), 0.01, {"eigenvectors": True}),
     "an eigenvalue that only QR finds": (DUPLICATED, [0, 0.05, 0], {}),
     "direct": (ringdown(), [0.1, 0, 0.3], DIRECT | {"noise": "independent", "dictionary": "quadratic"}),
+    "direct, many channels": ([ringdown(101, 11), ringdown(60, 11)], 0.1, DIRECT),
     "direct, in blocks": ([ringdown(4000), ringdown(500) + 5], COVARIANCE, DIRECT | {"detrend": "linear"}),
     "direct, squared": (ringdown(301, 5) + 100, [0.1, 0, 1, 1e-4, 0.1], DIRECT | {"dictionary": "quadratic"}),
     "direct, squared and correlated": (ringdown(), COVARIANCE, DIRECT | {"dictionary": "quadratic"}),

@@ -85,6 +85,8 @@ def realize(model: Model, plan: Summed, variate: random.Variate, key: UInt64[Arr
     def unit_noise(start: Array, block: Blocks) -> tuple[Array, Array]:
         if not model.shared:
             return masked(standard(0, start, size), block, True), draw(1, start, size)
+        if p > SHORT and squares is None and not trend.size:  # drawing twice is cheaper than two copies
+            return masked(standard(0, start, size), block, True), draw(0, start + 1, size)
         g = draw(0, start, size + 1)
         if trend.size:
             g -= trend @ block.trend
