@@ -88,7 +88,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, folder, line, study
 
 
 def test_strict_fails_only_where_the_analytic_theory_does(command):
-    line = "validate three_bus --noise sensor --tolerance 0.02 --no-report"
+    line = "validate three_bus --noise sensor --window 0:0.1 --tolerance 0.02 --no-report"  # 9 pairs
     assert command(line).status == 0
     assert command(f"{line} --strict").status == 1
 
