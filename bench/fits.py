@@ -41,7 +41,7 @@ def pydmd_fit(delays: int, rank: int, values: np.ndarray) -> np.ndarray:
 
 def peer(fit: Fit, values: np.ndarray, sigma: float, seconds: float) -> tuple[float, np.ndarray]:
     """The seconds of a realization, and the eigenvalues of all that were timed."""
-    generator, found, best = np.random.default_rng(0), [], np.inf
+    generator, found, best = np.random.default_rng(1), [], np.inf  # seed 0 made the record
 
     def realize() -> None:
         found.append(fit(values + sigma * generator.standard_normal(values.shape)))

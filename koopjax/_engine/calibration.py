@@ -1,5 +1,7 @@
 """What gain and offset errors add to the theory. They are independent of the noise, so variances add."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,8 +33,19 @@ def _tallies(program: Program, route: Route, targets: spectrum.Targets | None) -
                 jnp.minimum(indices, total - 1),
                 program.platform,
             )
-            options = {"solver": program.eigensolver, "platform": program.platform, "mixed": True}
-            return count(whitened, route.frame, targets, indices < total, **options)[0]  # type: ignore[arg-type]
+
+            def counted(solver: str | None) -> Tally:
+                wanted, platform = indices < total, program.platform
+                return count(
+                    whitened, route.frame, targets, wanted, solver=solver, platform=platform, mixed=True
+                )[0]
+
+            if len(present) == 1:
+                return counted(program.eigensolver)
+            # Only K's variance is split by source, and eigenvalues are most of the cost.
+            whole = jax.jit(partial(counted, program.eigensolver))
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whole))
+            return lax.cond(present.all(), whole, lambda: blank._replace(operator=counted(None).operator))
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(tally_from, 0))
         return lax.fori_loop(

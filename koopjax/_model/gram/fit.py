@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
+from ..._batched import copied
 from .. import noise
 from ..basis import Frame, above_rounding, solve_positive, triangular_factor, whiten
 from ..model import Model
@@ -86,6 +87,7 @@ class Truncated(NamedTuple):
 
     into_u: Float[Array, "inputs stack"]
     into_x: Float[Array, "p stack"]  # along the eigenvectors of the mean X'X
+    out_of_x: Float[Array, "stack p"]  # its transpose, as an array of its own
     into_y: Float[Array, "p stack"]
     values: Float[Array, " p"]  # its eigenvalues
     cross: Float[Array, "p p"]  # the mean X'Y
@@ -102,10 +104,15 @@ class Truncated(NamedTuple):
     def solve(self, model: Model, delta: Array, solvers: Solvers) -> tuple[Array, Array, Bool[Array, ""]]:
         """The operator, and the map from the stack to X in the fit's coordinates."""
         rank = len(self.scale)
-        span, found = solvers.find(self.values, lambda v: self.into_x @ (v.T @ self.into_x @ delta).T, rank)
+
+        # A transpose that XLA folds into a product sends that to a much slower library.
+        def product(vectors: Array) -> Array:
+            return copied(copied(vectors.T) @ self.into_x @ delta @ self.out_of_x).T
+
+        span, found = solvers.find(self.values, product, rank)
         # The coordinates closest to the record's, so that elements compare across realizations.
-        span = (span @ (solvers.inverse(self.anchor @ span) * self.scale)).T
-        into_x, into_y = span @ self.into_x, span @ self.into_y
+        span = copied((span @ (solvers.inverse(self.anchor @ span) * self.scale)).T)
+        into_x, into_y = copied(span @ self.into_x), copied(span @ self.into_y)
         if model.estimator == "least-squares" and not model.inputs:
             half = into_x @ delta
             gram = (span * self.values) @ span.T + half @ into_x.T
@@ -202,7 +209,7 @@ def _truncated(
     directions, scale = directions[:, :rank], usable_scale(lengths, rank)
     u, x, y = (u @ inputs).T, (x @ basis).T, (y @ basis).T
     cross = (x @ root.T) @ (root @ y.T)
-    fit = Truncated(u, x, y, sizes**2, cross, directions.T @ basis, scale, root, assumed, jnp.zeros(()))
+    fit = Truncated(u, x, x.T, y, sizes**2, cross, directions.T @ basis, scale, root, assumed, jnp.zeros(()))
     centre = lax.stop_gradient(fit.solve(model, jnp.zeros_like(assumed), Solvers())[0])
     regressors = jnp.concatenate([u, x[:rank] / sizes[:rank, None]]).T
     frame = truncated_frame(inputs, scale, centre)
