@@ -1,7 +1,7 @@
-"""Runs that release 1 began. Never rewrite them.
+"""Runs that were begun in each format. Never rewrite them.
 
 Each folder has the checkpoint of a run that was stopped after 16 of 48 realizations. Beside it are the
-record and what release 1 found when it was left to finish.
+record and what that release found when it was left to finish.
 """
 
 import shutil
@@ -12,25 +12,35 @@ import pytest
 
 import koopjax
 
-STOPPED = Path(__file__).parent / "format_1_stopped"
-FITS = {
+FORMAT_1 = {
     "delays": {"delays": 2},
     "rank": {"delays": 3, "rank": 2, "estimator": "total-least-squares", "detrend": "mean"},
     "polynomial": {"dictionary": "polynomial:2"},
     "quadratic": {"dictionary": "quadratic"},
     "wide": {"rank": 2},
 }
+FORMAT_2 = {
+    "short": {},
+    "sensors": {"delays": 3, "rank": 2, "inputs": [2], "noise_filter": "ar:0.5", "gain": 0.01},
+    "quadratic": {"dictionary": "quadratic"},
+    "wide": {"rank": 2},
+    "tails": {"distribution": "student:6"},
+}
+RUNS = {f"format_1_stopped/{name}": (fit, "direct") for name, fit in FORMAT_1.items()} | {
+    f"format_2/{name}": (fit, "direct" if name == "tails" else "compressed") for name, fit in FORMAT_2.items()
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fit", FITS)
-def test_a_run_goes_on_with_the_sampler_that_began_it(fit, tmp_path):
-    shutil.copy(STOPPED / fit / "checkpoint.npz", tmp_path)
-    with np.load(STOPPED / fit / "unbroken.npz") as stored:
+@pytest.mark.parametrize("run", RUNS)
+def test_a_run_goes_on_with_the_sampler_that_began_it(run, tmp_path):
+    folder, (fit, sampler) = Path(__file__).parent / run, RUNS[run]
+    shutil.copy(folder / "checkpoint.npz", tmp_path)
+    with np.load(folder / "unbroken.npz") as stored:
         expected = dict(stored)
-    result = koopjax.validate(expected["values"], 0.02, samples=48, checkpoint=tmp_path, **FITS[fit])
+    result = koopjax.validate(expected["values"], 0.02, samples=48, checkpoint=tmp_path, **fit)
     assert "16 realizations came from the checkpoint." in result.notes
-    assert result.sampler == "direct"
+    assert result.sampler == sampler
 
     # The normals are float32, and their last bit may differ between machines.
     spectrum = result.eigenvalues.empirical

@@ -9,16 +9,24 @@ import pytest
 import koopjax
 
 STORED = Path(__file__).parent / "format_1"
+KINDS = {f"format_1/{kind}": kind for kind in ("validate", "sweep", "modes", "budget")} | {
+    "format_2/sensors": "validate",
+    "format_2/wide": "validate",
+    "format_2/sweep": "sweep",
+    "format_2/modes": "modes",
+    "format_2/budget": "budget",
+}
 
 
-@pytest.mark.parametrize("kind", ["validate", "sweep", "modes", "budget"])
-def test_a_stored_result_opens_whole(kind, tmp_path):
-    result = koopjax.load(STORED / kind)
-    assert result.kind == kind
+@pytest.mark.parametrize("name", KINDS)
+def test_a_stored_result_opens_whole(name, tmp_path):
+    folder = STORED.parent / name
+    result = koopjax.load(folder)
+    assert result.kind == KINDS[name]
     result.save(tmp_path)
-    with np.load(STORED / kind / "arrays.npz") as before, np.load(tmp_path / "arrays.npz") as after:
-        for name in before:
-            np.testing.assert_array_equal(after[name], before[name])
+    with np.load(folder / "arrays.npz") as before, np.load(tmp_path / "arrays.npz") as after:
+        for array in before:
+            np.testing.assert_array_equal(after[array], before[array])
 
 
 def test_a_stored_checkpoint_goes_on_with_the_same_random_numbers(tmp_path):
