@@ -103,7 +103,7 @@ class Budget(Result):
         sensors = "No load noise shows in this record, so all of the interval is the sensors' doing."
         if self.floor > 0.005 * self.present:
             sensors = (
-                f"Perfect sensors would still leave {self._width(self.floor, 2)}, which is "
+                f"Perfect sensors would still leave {self._width(self.floor)}, which is "
                 f"{100 * self.floor / self.present:.0f}% of today's interval: that part is load noise."
             )
         if np.isinf(self.duration):

@@ -59,7 +59,9 @@ def _leading_modes(spectrum: Eigenvalues) -> list[_Mode]:
 
 def _move(before: float, mean: float, variance: float, unit: str = "") -> str:
     spread = float(np.sqrt(variance))
-    return f"from {to_spread(before, spread)} to {to_spread(mean, spread)} ± {spread:.2g}{unit}"
+    return (
+        f"from {to_spread(before, spread)} to {to_spread(mean, spread)} ± {to_spread(spread, spread)}{unit}"
+    )
 
 
 def _mode(mode: _Mode, spectrum: Eigenvalues, dt: float | None) -> Point:

@@ -97,7 +97,8 @@ class Validation(Comparison):
 
 
 def _with_spread(value: float, variance: float) -> str:
-    return f"{to_spread(value, np.sqrt(variance))} ± {np.sqrt(variance):.2g}"
+    spread = np.sqrt(variance)
+    return f"{to_spread(value, spread)} ± {to_spread(spread, spread)}"
 
 
 def _spectrum(spectrum: Eigenvalues) -> list[list[str]]:

@@ -9,6 +9,7 @@ from scipy import signal
 
 from ..._data.noise.sigma import Noise
 from ..._data.record import Record, unnamed
+from ..._data.table import counted
 from ..._oscillations.ringdown.fit import project
 from ..._oscillations.ringdown.identify import deviations
 from ..._oscillations.ringdown.outlook import orders, spectrum
@@ -75,8 +76,9 @@ def _what_was_done(record: Record, model: Stochastic, dt: float) -> list[str]:
         parts = f", in {len(series.starts)} stretches" if len(series.starts) > 1 else ""
         notes.append(
             f"From {low / dt:.3g} to {high / dt:.3g} Hz: {band.poles.best.fit.order} states, fitted to "
-            f"{series.width} combinations of the channels over {series.length * step * dt:.4g} s at "
-            f"{1 / (step * dt):.3g} Hz{parts}, less an offset and a ramp."
+            f"{counted(series.width, 'combination')} of the channels "
+            f"over {series.length * step * dt:.4g} s at {1 / (step * dt):.3g} Hz{parts}, "
+            "less an offset and a ramp."
         )
     return [*notes, "Sigma plays no part in the intervals: the model finds the noise and its colour itself."]
 

@@ -83,7 +83,10 @@ def _inputs(result: Validation, inputs: Inputs) -> Table:
 def _spread(mean: np.ndarray, variance: np.ndarray) -> list[str]:
     spread = np.sqrt(variance)
     texts = zip(_resolved(mean, spread), mean, spread, strict=True)
-    return [f"{text} ± {sd:.2g}" if sd > 1e-12 * abs(value) else f"{value:.6g}" for text, value, sd in texts]
+    return [
+        f"{text} ± {to_spread(sd, sd)}" if sd > 1e-12 * abs(value) else f"{value:.6g}"
+        for text, value, sd in texts
+    ]
 
 
 def _eigenvalues(result: Validation, spectrum: Eigenvalues) -> Table:
