@@ -58,17 +58,20 @@ def why_analytic_fails(study: Study, theory: Theory, sigma: np.ndarray) -> str:
             f"Rank {order} cuts between two directions of nearly equal strength, which noise mixes. "
             f"Choose a rank at a gap in the singular values, as rank 'auto' does. {_TRUST}"
         )
+    parts = np.zeros((4, 1, 1)) if theory.sources is None else np.abs(theory.sources)
+    _, tails, gain, offset = parts / np.where(theory.variance > 0, theory.variance, 1)
+    miscalibrated = (gain + offset).max() > 0.5
     if (filled := round(float(theory.noise_share) * regressors)) and theory.noise_share < 0.99:
         some = f"About {filled} of the {regressors} directions of the fit hold only noise"
+        if miscalibrated:
+            return f"{some}, and calibration errors change how it acts there. Keep fewer, by a rank. {_TRUST}"
         if model.rank is None:
             return f"{some}, and with no rank the fit follows it. Give a rank, such as rank 'auto'. {_TRUST}"
         return f"{some}. Lower the rank. {_TRUST}"
-    if theory.sources is not None:
-        _, tails, gain, offset = np.abs(theory.sources) / np.where(theory.variance > 0, theory.variance, 1)
-        if (gain + offset).max() > 0.5:
-            return f"The calibration errors are so large that they change how the noise acts. {_TRUST}"
-        if tails.max() > 0.1 or model.distribution.cumulants(program.pairs)[0] > 0.02 * program.pairs:
-            return f"The tails are so heavy that single samples move the fit of so few rows. {_TRUST}"
+    if miscalibrated:
+        return f"The calibration errors are so large that they change how the noise acts. {_TRUST}"
+    if tails.max() > 0.1 or model.distribution.cumulants(program.pairs)[0] > 0.02 * program.pairs:
+        return f"The tails are so heavy that single samples move the fit of so few rows. {_TRUST}"
     if theory.noise_share >= 0.99 or program.pairs < 10 * regressors:
         return f"The record is too short for its {regressors} directions. Use a longer one. {_TRUST}"
     return f"The noise is too large for an expansion about the mean. {_TRUST}"

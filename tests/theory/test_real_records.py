@@ -38,3 +38,11 @@ def test_sensor_noise_as_large_as_the_papers(three_bus, dictionary, allowed):
         three_bus, PAPER_SIGMA, dictionary=dictionary, sampler="direct", samples=100_000, eigenvalues=False
     )
     assert_theory_matches(result, allowed)
+
+
+def test_calibration_is_named_where_it_changes_how_noise_acts(event):
+    """The same fit agrees without calibration errors, so its missing rank is not the whole cause."""
+    result = koopjax.validate(event[:, :4], 0.005, delays=3, gain=0.01, offset=0.02, eigenvalues=False)
+    verdict = result.verdicts["analytic"]
+    assert verdict.outcome == "disagrees"
+    assert "calibration errors" in verdict.reason
