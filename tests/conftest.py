@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from koopjax._data import simulate
 
 shape_checks.install()
+gc.set_threshold(200_000)  # as the command does: tracing makes many objects and little garbage
 
 
 def pytest_configure(config):
