@@ -110,6 +110,7 @@ def test_limits_say_what_would_fit():
         koopjax.validate(np.tile(VALUES, (100, 1)), 0.1, memory="5MB")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [[0.1, 0.1, 0.1], [0.1, 0.1, 0]])
 @pytest.mark.parametrize(
     ("column", "message"), [(VALUES[:, 0], "'x2' duplicates 'x0'"), (5.0, "no dynamics: x2"), (0.0, ": x2")]
@@ -133,6 +134,7 @@ def test_rounding_is_not_judged_as_if_it_were_variance():
     assert koopjax.validate(VALUES, 0).verdicts["analytic"].outcome == "not applicable"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"delays": 2}])
 @pytest.mark.parametrize("slope", [0, 1])
 def test_what_detrending_leaves_of_an_offset_is_not_signal(slope, options):

@@ -121,15 +121,18 @@ def assert_float32_matches(record, sigmas, samples, **options):
         assert (np.abs(spreads - 1) < critical(spreads.size) * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["compressed", "direct"])
 def test_float32_matches_float64_on_three_bus(three_bus, sampler):
     assert_float32_matches(three_bus, [1e-6, 1e-3, PAPER_SIGMA], 4000, sampler=sampler, eigensolver="lapack")
 
 
+@pytest.mark.slow
 def test_float32_matches_float64_on_isone(isone):
     assert_float32_matches(isone, [None], 2000, eigensolver="lapack")
 
 
+@pytest.mark.slow
 def test_float32_resolves_eigenvalues_that_crowd_below_its_own_resolution(isone):
     # Two eigenvalues 1e-9 apart, which noise moves by less than float32 can show.
     values = np.exp(np.outer(np.arange(301), [-0.01, -0.01 - 1e-9, -0.05]))
@@ -137,6 +140,7 @@ def test_float32_resolves_eigenvalues_that_crowd_below_its_own_resolution(isone)
     assert_float32_matches(isone.values[:161, [3, 10, 20]], [1e-2], 200, dictionary="quadratic")
 
 
+@pytest.mark.slow
 def test_float32_warns_where_it_cannot_resolve_the_spread():
     result = koopjax.validate(VALUES, 1e-45, samples=200, dtype="float32", noise="independent")
     assert any("float32 rounding" in warning for warning in result.warnings)

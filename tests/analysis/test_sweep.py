@@ -10,6 +10,7 @@ SIGMA = np.array([0.1, 0.05, 0.2])
 COVARIANCE = np.diag(SIGMA**2) + 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "second"),
     [
@@ -50,6 +51,7 @@ def test_lengths_are_a_second_axis_of_the_tidy_table(tmp_path):
     assert table.empirical_variance[2, 150, "x0", "x1"] == pytest.approx(short.empirical.variance[0, 1])
 
 
+@pytest.mark.slow
 def test_it_states_where_each_theory_holds(three_bus):
     swept = koopjax.sweep(three_bus, PAPER_SIGMA, scales="1e-4:1e4:5", noise="independent", samples=40_000)
     assert swept.holds("analytic") == [(1e-4, 1e4)]

@@ -23,6 +23,7 @@ def test_the_papers_study_prints_both_verdicts(command):
     np.testing.assert_allclose(koopjax.load("run").sigma, PAPER_SIGMA, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_command_gives_the_numbers_of_the_function(command):
     assert command(f"validate {QUICK} --sigma 0.01,0.02,0.01,0.03 --seed 4 --out run").status == 0
     record = koopjax.read("pmu.csv", window="60:70")
@@ -42,6 +43,7 @@ def test_flags_override_a_study_whose_paths_are_relative_to_it(command, folder):
     assert result.levels.tolist() == [-10, 5, 20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", request.shipped())
 def test_shipped_studies_run(command, name):
     verb = "sweep" if name.endswith("sweep") else "validate"
@@ -87,6 +89,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, folder, line, study
     assert {path.name for path in folder.iterdir()} == {"pmu.csv", "study.toml"}
 
 
+@pytest.mark.slow
 def test_strict_fails_only_where_the_analytic_theory_does(command):
     line = "validate three_bus --noise sensor --window 0:0.1 --tolerance 0.02 --no-report"  # 9 pairs
     assert command(line).status == 0
@@ -111,6 +114,7 @@ def test_without_out_no_command_is_refused_and_nothing_is_replaced(command, fold
     assert sorted(koopjax.load(run).samples for run in (folder / "out").iterdir()) == [100, 500, 500]
 
 
+@pytest.mark.slow
 def test_inspect_ends_with_a_command_that_runs(command):
     last = command("inspect pmu.csv --window 60:70").out.splitlines()[-1]
     assert command(f"{last.partition('koopjax ')[2]} --no-report").status == 0

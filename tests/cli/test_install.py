@@ -3,9 +3,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_a_shipped_study_outside_the_checkout(folder, environment):
     (wheel,) = WheelBuilder(str(Path(__file__).parents[2])).build(
         directory=str(folder), versions=["standard"]

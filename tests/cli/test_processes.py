@@ -50,6 +50,7 @@ def finish(running):
     return running.returncode, out, error
 
 
+@pytest.mark.slow
 def test_every_signal_leaves_a_run_that_resumes_on_any_devices(start):
     for number, devices, status in [
         (signal.SIGINT, 1, 130),
@@ -68,6 +69,7 @@ def test_every_signal_leaves_a_run_that_resumes_on_any_devices(start):
     assert assert_unbroken().device.startswith("3 ×")
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused_even_with_overwrite(start, command):
     running = start(ENDLESS)
     wait_for_a_save(running)
@@ -77,6 +79,7 @@ def test_a_folder_in_use_is_refused_even_with_overwrite(start, command):
     assert running.poll() is None
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_good_state(start, command):
     command(f"{STUDY} --samples 100")
     before = {path: path.read_bytes() for path in Path("run").iterdir() if path.name != ".lock"}
@@ -98,6 +101,7 @@ def two_hosts(start, *lines):
     return [start(f"{line} {cluster} --process-id {k}") for k, line in enumerate(lines)]
 
 
+@pytest.mark.slow
 def test_two_hosts_lose_nothing_when_one_is_killed(start):
     leader, other = two_hosts(start, RUN, RUN)
     wait_for_a_save(leader)

@@ -28,6 +28,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_one_graph_under_jit_and_vmap_traces_once_and_equals_validate(compilations):
     traces = []
 
@@ -64,6 +65,7 @@ def test_validate_compiles_nothing_for_a_new_sigma_seed_or_sweep(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_the_analytic_variance_has_the_gradient_of_finite_differences():
     def total(sigma):
         return koopjax.experiment(VALUES, sigma, samples=0, eigenvalues=False).analytic.variance.sum()
@@ -75,6 +77,7 @@ def test_the_analytic_variance_has_the_gradient_of_finite_differences():
         np.testing.assert_allclose(both(sigma)[1], slopes, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_global_setting_changes():
     before = dict(jax.config.values)
     outcome = koopjax.experiment(VALUES, 0.1, samples=0, eigenvalues=False)
@@ -93,6 +96,7 @@ def custom_calls(function, *arguments):
     return re.findall(r"custom_call @(\w+)\(.*? : \((tensor<[^>]*>)", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -128,6 +132,7 @@ def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
     assert sum(bool(re.search("geev|_eig", name)) for name, _ in calls) == 1
 
 
+@pytest.mark.slow
 def test_what_cannot_be_computed_is_refused_or_nan():
     def variance(sigma, samples=0):
         return koopjax.experiment(VALUES, sigma, samples=samples, eigenvalues=False).analytic.variance.sum()

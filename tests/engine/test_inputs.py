@@ -27,6 +27,7 @@ def run(values, sigma, **options):
     return koopjax.validate(values, sigma, inputs=[0, 3], samples=40_000, eigensolver="lapack", **options)
 
 
+@pytest.mark.slow
 def test_the_fit_is_that_of_dmdc():
     from pydmd import DMDc
 

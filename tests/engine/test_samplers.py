@@ -31,6 +31,7 @@ def reference(case, dictionary, noise):
     return loop(*CASES[case], 4000, dictionary=dictionary, noise=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dictionary", "noise", "sampler"), RUNS)
 def test_samplers_draw_the_law_of_a_numpy_loop(dictionary, noise, sampler):
     for case, (values, sigma) in CASES.items():
@@ -41,6 +42,7 @@ def test_samplers_draw_the_law_of_a_numpy_loop(dictionary, noise, sampler):
         assert_same_law(result, reference(case, dictionary, noise))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dictionary", "noise"), [("identity", "sensor"), *FITS[2:]])
 def test_correlated_channels(dictionary, noise):
     covariance = 1e-3 * np.array([[1, 0.8, -0.5], [0.8, 2, 0], [-0.5, 0, 1]])
@@ -49,6 +51,7 @@ def test_correlated_channels(dictionary, noise):
     assert_theory_holds(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dictionary", "sampler"), [("identity", "compressed"), ("quadratic", "direct")])
 def test_separate_records_are_detrended_apart_and_never_joined(dictionary, sampler):
     records = [ringdown(700, 2, seed=1) + 5, ringdown(500, 2, seed=2) - 3]
@@ -59,6 +62,7 @@ def test_separate_records_are_detrended_apart_and_never_joined(dictionary, sampl
     assert_theory_holds(result)
 
 
+@pytest.mark.slow
 def test_snapshot_pairs():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, 2))
@@ -83,6 +87,7 @@ def test_rank_deficient_data_gives_the_minimum_norm_answer(sampler):
     assert any("duplicates" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["sensor", "independent"])
 def test_many_channels(noise):
     values = ringdown(301, 12)
@@ -91,6 +96,7 @@ def test_many_channels(noise):
     )
 
 
+@pytest.mark.slow
 def test_compressed_sensor_noise_holds_on_the_shortest_record_that_it_takes():
     options = {"sigmas": [0.01, 1, 100], "samples": 300_000, "eigenvalues": False}
     fast, exact = (koopjax.sweep(ringdown(101, 2), sampler=name, **options) for name in ("auto", "direct"))

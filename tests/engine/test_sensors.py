@@ -27,6 +27,7 @@ def run(values, sigma, **options):
 
 
 # Cases with the same record and the same kinds of options share a graph.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "sigma", "sampler", "options"),
     [
@@ -151,6 +152,7 @@ def test_sweep_and_experiment_give_the_numbers_of_validate():
     np.testing.assert_allclose(swept.sources.gain[1], one.sources.gain, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_options_at_their_defaults_change_no_number():
     plain = koopjax.validate(TWO, 0.05, samples=100)
     same = koopjax.validate(

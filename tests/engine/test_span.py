@@ -6,6 +6,7 @@ from koopjax._engine import random
 from koopjax._engine.plain import span
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elements", [2**17, 300])
 def test_blocks_give_the_factor_and_shift_of_the_whole(elements, monkeypatch):
     monkeypatch.setattr(span, "_BLOCK_ELEMENTS", elements)

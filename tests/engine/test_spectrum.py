@@ -23,6 +23,7 @@ def by_numpy(result):
     return np.take_along_axis(values, order, 1), np.take_along_axis(vectors, order[:, None], 2)
 
 
+@pytest.mark.slow
 def test_eigenvalue_statistics_are_those_of_numpy_on_the_same_draws(result, by_numpy):
     values, found = by_numpy[0], result.eigenvalues
     np.testing.assert_allclose(result.eigenvalue_draws, values, atol=1e-11)
@@ -59,6 +60,7 @@ def test_eigenvector_statistics_are_those_of_numpy_on_the_same_draws(result, by_
         np.testing.assert_allclose(found.empirical.variance, aligned.var(axis=0, ddof=1), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 4, 13])
 def test_the_default_solver_of_long_runs_agrees_with_numpy(channels):
     samples = 200_000 // channels**2
@@ -96,6 +98,7 @@ def test_frequency_and_damping_of_special_eigenvalues():
     )
 
 
+@pytest.mark.slow
 def test_a_distant_cluster_does_not_discredit_the_leading_eigenvalues(isone):
     result = koopjax.validate(isone, samples=8000)
     assert result.eigenvalues.reliable[:2].all()

@@ -36,6 +36,7 @@ def run(values, sigma, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("record", RECORDS)
 def test_a_plain_fit_has_the_law_of_a_numpy_loop(record):
     assert_same_law(

@@ -11,6 +11,7 @@ from koopjax.linalg import _api, eig, eigvals
 BATCH = np.random.default_rng(0).normal(size=(3, 4, 2, 2))
 
 
+@pytest.mark.slow
 def test_numpy_input_keeps_float64_and_changes_no_setting(measure):
     with jax.enable_x64(False):
         values, pairs = eigvals(BATCH), eig(BATCH)
@@ -22,6 +23,7 @@ def test_numpy_input_keeps_float64_and_changes_no_setting(measure):
     assert measure.residual(flat, pairs.values.reshape(-1, 2), pairs.vectors.reshape(flat.shape)) <= 100
 
 
+@pytest.mark.slow
 def test_numpy_input_is_balanced_when_it_needs_to_be():
     np.testing.assert_allclose(np.sort(eigvals([[1, 4e200], [1e-200, 1]])), [-1, 3], rtol=1e-14)
 
@@ -52,6 +54,7 @@ def test_an_empty_batch(zeros):
     assert [part.shape for part in eig(zeros((3, 0, 2, 2)))] == [(3, 0, 2), (3, 0, 2, 2), (3, 0)]
 
 
+@pytest.mark.slow
 def test_derivative_where_the_iteration_has_nothing_to_do(x64):
     a, direction, step = np.array([[1.0, 5.0], [0.0, 3.0]]), BATCH[0, 0], 1e-6
     _, slope = jax.jvp(eigvals, (jnp.asarray(a),), (jnp.asarray(direction),))

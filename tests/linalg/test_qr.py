@@ -35,6 +35,7 @@ def solved(request, families):
     return solve_all(eig, families(*request.param))
 
 
+@pytest.mark.slow
 def test_residuals_against_the_original_matrix(solved, measure):
     for name, (a, (values, vectors, converged)) in solved.items():
         assert converged.all(), name
@@ -61,6 +62,7 @@ def test_a_permuted_triangle_gives_its_diagonal_exactly(solved):
     np.testing.assert_array_equal(np.sort(found.values), np.sort(np.diagonal(a, axis1=1, axis2=2)))
 
 
+@pytest.mark.slow
 def test_pairs_are_exactly_conjugate_and_the_rest_exactly_real(solved):
     for name, (_, (values, vectors, _)) in solved.items():
         upper, lower, rows = values.imag > 0, values.imag < 0, vectors.mT
@@ -77,6 +79,7 @@ def test_repeated_eigenvalues_get_independent_vectors(solved):
         assert np.linalg.cond(solved[name][1].vectors).max() < 1e3, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "count"), [(5, 50), (24, 2)])
 def test_values_without_vectors(p, count, families, realizations, measure):
     batches = families(p, count) | {
@@ -92,6 +95,7 @@ def test_values_without_vectors(p, count, families, realizations, measure):
         assert measure.distance(values, np.linalg.eigvals(a)) < 1e-11, name
 
 
+@pytest.mark.slow
 def test_neighbours_in_the_batch_change_nothing(families, x64):
     batch = np.concatenate(list(families(5, 50).values()))
     among_others = eig(jnp.asarray(batch))
@@ -109,6 +113,7 @@ def test_neighbours_in_the_batch_change_nothing(families, x64):
     )
 
 
+@pytest.mark.slow
 def test_running_out_of_sweeps_is_reported(monkeypatch):
     monkeypatch.setattr(schur, "_SWEEPS_PER_ROW", 0)
     # No other test has order 11, so no graph with the usual limit is cached, and none is spoilt.

@@ -15,6 +15,7 @@ from koopjax.linalg import eig, eigvals
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "count"), [(4, 300), (7, 100), (48, 20)])
 def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
     p, count, families, realizations, measure, monkeypatch
@@ -77,6 +78,7 @@ def test_on_a_gpu_aberth_solves_realizations_itself_and_qr_the_rest(
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_failures_under_jit_shard_map_scan_and_vmap(solver, realizations, measure):
     devices = jax.devices()

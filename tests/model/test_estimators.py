@@ -42,6 +42,7 @@ def truncated(x, y, rank):
     return np.sort_complex(np.linalg.eigvals(np.linalg.lstsq(x @ basis, y @ basis)[0]))
 
 
+@pytest.mark.slow
 def test_the_observed_operator_is_that_of_pydmd_and_deeptime(three_bus):
     from deeptime.decomposition import EDMD
     from pydmd import DMD
@@ -66,6 +67,7 @@ def test_the_observed_operator_is_that_of_pydmd_and_deeptime(three_bus):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [total_least_squares, forward_backward, noise_corrected])
 def test_estimators(solve):
     name = solve.__name__.replace("_", "-")
@@ -90,6 +92,7 @@ def test_estimators(solve):
     assert_theory_holds(koopjax.validate(ringdown(), 0.002, estimator=name, samples=4000, eigenvalues=False))
 
 
+@pytest.mark.slow
 def test_delays_share_their_noise_and_truncation_finds_more_modes_than_channels():
     t, rng = np.arange(200)[:, None], np.random.default_rng(0)
     values = np.exp(-0.01 * t) * np.cos(0.3 * t) + 0.5 * np.exp(-0.005 * t) * np.cos(0.8 * t + 1)
@@ -107,12 +110,14 @@ def test_delays_share_their_noise_and_truncation_finds_more_modes_than_channels(
     assert len(koopjax.validate(values, 0.01, delays=12, rank=0.9999, samples=4000).operator) == 4
 
 
+@pytest.mark.slow
 def test_the_two_area_mode_needs_delays(recordings):
     record = koopjax.read(recordings / "kundur" / "sbtranpma1.mat", variable="mac_spd", window="1:")
     law = koopjax.validate(record, 1e-6, delays=50, rank=8, samples=20, detrend="mean").eigenvalues.analytic
     assert np.abs(law.frequency - 0.5495).min() < 0.01
 
 
+@pytest.mark.slow
 def test_a_polynomial_dictionary_has_cross_terms_and_a_constant():
     values = np.random.default_rng(0).normal(size=(301, 2))
 
@@ -130,6 +135,7 @@ def test_a_polynomial_dictionary_has_cross_terms_and_a_constant():
     assert result.verdicts["analytic"].compared == 30
 
 
+@pytest.mark.slow
 def test_a_users_function_and_realizations_that_leave_its_domain():
     values = 1 + np.random.default_rng(0).uniform(size=(200, 2))
     values[7, 0] = 0.1

@@ -65,6 +65,7 @@ def test_sensors_that_would_lose_the_mode_are_warned_of(samples, tmp_path):
     assert str(koopjax.load(tmp_path)) == str(found)
 
 
+@pytest.mark.slow
 def test_several_modes_against_another_optimizer_and_the_monte_carlo(tmp_path):
     system, today = SYSTEMS["close modes"], np.array([0.02, 0.03, 0.02])
 
@@ -103,6 +104,7 @@ def test_correlated_noise():
     assert width(found.sigma) == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_element_of_k_against_its_interior_optimum():
     # On a noise-free linear record, Var K[i, j] = (X'X)⁻¹_ii (σ_j² + Σ_c K_cj² σ_c²) for small independent
     # noise. With that written Σ b_c σ_c², the cheapest σ_c² is proportional to √(cost_c / b_c).

@@ -27,11 +27,13 @@ def test_widths_are_at_the_cramer_rao_bound(name):
     np.testing.assert_allclose(widths, 2 * stats.norm.ppf(0.95) * system.bound(sigma), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "given"), [("more modes than channels", False), ("close modes", True)])
 def test_coverage_at_15_db(name, given):
     assert_covers(score(SYSTEMS[name], 15, 200, partial(by_koopjax, given=given)).covered)
 
 
+@pytest.mark.slow
 def test_every_interval_matches_the_spread_under_correlated_noise():
     system, records = Ringdown((0.5, 1.2), (0.06, 0.03), ((1, 0.6j), (-0.3 + 0.2j, 0.7)), 150, 1 / 15), 300
     covariance = 0.02**2 * np.array([[1, 1.2], [1.2, 4]])
@@ -51,12 +53,14 @@ def test_every_interval_matches_the_spread_under_correlated_noise():
     assert_covers((found[..., 0] <= truth.mean(axis=1)) & (truth.mean(axis=1) <= found[..., 1]))
 
 
+@pytest.mark.slow
 def test_a_weak_mode_is_covered_or_flagged():
     found = score(SYSTEMS["close modes"], -5, 100, partial(by_koopjax, given=False))
     misled = np.sum(~found.covered & found.trusted[:, None], axis=0)
     assert misled.max() <= stats.binom.isf(CHANCE, 100, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1.0, None])
 def test_pure_noise_gives_no_unflagged_mode(sigma):
     records = np.random.default_rng(0).standard_normal((100, 200, 3))

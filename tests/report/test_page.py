@@ -26,6 +26,7 @@ def folder(validation, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_verdict_comes_first_in_words(folder, validation):
     page = Page(folder)
     assert page.parts[page.parts.index("Verdict") + 1] == validation.describe().splitlines()[2]
@@ -81,6 +82,7 @@ def test_a_sweep_says_where_each_theory_holds(swept, tmp_path):
     assert set(swept._ranges()) <= set(Page(tmp_path).parts)
 
 
+@pytest.mark.slow
 def test_formats_redrawing_and_stale_figures(plan, tmp_path):
     plots.report(plan, tmp_path, ["pdf", "svg"])
     assert figures(tmp_path) == {

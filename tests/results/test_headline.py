@@ -24,6 +24,7 @@ def numbers(text):
     return [float(found) for found in re.findall(r"\d+(?:\.\d+)?", text)]
 
 
+@pytest.mark.slow
 def test_it_says_how_far_the_operator_and_its_mode_move(result):
     noisy = VALUES + 0.02 * np.random.default_rng(0).normal(size=(4000, *VALUES.shape))
     exact, fits = (np.linalg.pinv(v[..., :-1, :]) @ v[..., 1:, :] for v in (VALUES, noisy))

@@ -39,6 +39,7 @@ def test_results_come_back_whole(record, result, tmp_path):
     assert not (tmp_path / "eigenvectors.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_files_open_without_koopjax(result, tmp_path):
     result.save(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)

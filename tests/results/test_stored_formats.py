@@ -29,6 +29,7 @@ def test_a_stored_result_opens_whole(name, tmp_path):
             np.testing.assert_array_equal(after[array], before[array])
 
 
+@pytest.mark.slow
 def test_a_stored_checkpoint_goes_on_with_the_same_random_numbers(tmp_path):
     folder = shutil.copytree(STORED / "validate", tmp_path / "run")
     record, options = koopjax.load(folder).record, {"samples": 40, "eigenvectors": True}

@@ -14,6 +14,7 @@ def allowance(dictionary, noise):
     return 0.1 if (dictionary, noise) == ("quadratic", "sensor") else 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dictionary", "noise"), FITS)
 def test_three_bus(three_bus, dictionary, noise):
     sigmas = [np.full(4, 10.0**power) for power in range(-6, -1)] + [PAPER_SIGMA] * (noise == "independent")
@@ -41,6 +42,7 @@ def test_eigenvector_variances(three_bus):
         assert_within(side.analytic.spread**2, side.empirical.spread**2, np.sqrt(2 / result.samples), 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["independent", "sensor"])
 def test_ill_conditioned_real_features_in_any_unit(isone, noise):
     options = {"dictionary": "quadratic", "noise": noise, "eigenvalues": False}
@@ -108,6 +110,7 @@ def test_bias_r_and_intervals_follow_from_the_draws(three_bus):
     assert np.abs(inside - 0.9).max() < critical(16) * np.sqrt(0.09 / 10_000)
 
 
+@pytest.mark.slow
 def test_marchenko_pastur_fits_singular_values_and_not_eigenvalues():
     laws = koopjax.validate(
         np.zeros((601, 24)), 1.0, noise="independent", samples=1500, eigensolver="lapack"

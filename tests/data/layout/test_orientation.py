@@ -106,6 +106,7 @@ def test_bad_axis(axis, read_array):
         read_array(FIELD, time_axis=axis)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["bare", "named", "dated", "turned", "decimal comma"])
 def test_wide_text_takes_little_memory(layout, tmp_path):
     values = np.random.default_rng(0).normal(size=(24, 5000)).round(6)
