@@ -45,6 +45,10 @@ def to_spread(value: float, spread: float) -> str:
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
+def with_spread(value: float, spread: float) -> str:
+    return f"{to_spread(value, spread)} ± {to_spread(spread, spread)}"
+
+
 def columns(rows: Sequence[Sequence[str]]) -> str:
     """Rows of cells as left-aligned columns."""
     cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]

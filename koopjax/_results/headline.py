@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._text import percent, to_spread
+from .._text import percent, to_spread, with_spread
 from .comparison import Comparison
 from .estimates import Eigenvalues, Inputs, Sources
 
@@ -59,9 +59,7 @@ def _leading_modes(spectrum: Eigenvalues) -> list[_Mode]:
 
 def _move(before: float, mean: float, variance: float, unit: str = "") -> str:
     spread = float(np.sqrt(variance))
-    return (
-        f"from {to_spread(before, spread)} to {to_spread(mean, spread)} ± {to_spread(spread, spread)}{unit}"
-    )
+    return f"from {to_spread(before, spread)} to {with_spread(mean, spread)}{unit}"
 
 
 def _mode(mode: _Mode, spectrum: Eigenvalues, dt: float | None) -> Point:

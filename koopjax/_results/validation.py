@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._text import columns, to_spread
+from .._text import columns, with_spread
 from .base import Table
 from .comparison import Comparison, element_name, ratio
 from .estimates import Eigenvalues
@@ -97,8 +97,7 @@ class Validation(Comparison):
 
 
 def _with_spread(value: float, variance: float) -> str:
-    spread = np.sqrt(variance)
-    return f"{to_spread(value, spread)} ± {to_spread(spread, spread)}"
+    return with_spread(value, np.sqrt(variance))
 
 
 def _spectrum(spectrum: Eigenvalues) -> list[list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._results.comparison import element_name, ratio
 from ..._results.estimates import Eigenvalues, Empirical, Estimate, Inputs, varies
 from ..._results.validation import Validation
-from ..._text import to_spread
+from ..._text import to_spread, with_spread
 from ..figures.densities import theories, worst_first
 from ..parts import Table, numbers
 
@@ -82,10 +82,9 @@ def _inputs(result: Validation, inputs: Inputs) -> Table:
 
 def _spread(mean: np.ndarray, variance: np.ndarray) -> list[str]:
     spread = np.sqrt(variance)
-    texts = zip(_resolved(mean, spread), mean, spread, strict=True)
     return [
-        f"{text} ± {to_spread(sd, sd)}" if sd > 1e-12 * abs(value) else f"{value:.6g}"
-        for text, value, sd in texts
+        with_spread(value, sd) if sd > 1e-12 * abs(value) else f"{value:.6g}"
+        for value, sd in zip(mean, spread, strict=True)
     ]
 
 
