@@ -10,7 +10,7 @@ import numpy as np
 from cases import PAPER_SIGMA, table
 
 import koopjax
-from koopjax._data import simulate
+from koopjax._examples import simulate
 
 
 def row(

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopjax._data import simulate
-from koopjax._data.noise.sigma import resolve_sigma
+from koopjax._examples import simulate
+from koopjax._noise.sigma import resolve_sigma
 
 PAPER_SIGMA = np.sqrt([0.39745, 0.0026435, 0.5936, 0.23668])
 

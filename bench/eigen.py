@@ -12,7 +12,7 @@ import time
 import jax
 import numpy as np
 
-from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver
+from koopjax.linalg._eigen import SOLVERS, eigenpairs, eigenvalues, faster_solver
 
 ROWS = 1000
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import koopjax
-from koopjax._data.simulate import three_bus
+from koopjax._examples.simulate import three_bus
 from koopjax._report.figures import style
 from koopjax._report.figures.densities import normal
 

@@ -11,10 +11,10 @@ import numpy as np
 from cases import Case
 
 import koopjax
-from koopjax._batched import eigenvalues, faster_solver
-from koopjax._engine import random
-from koopjax._engine.compiling import compiler_options
-from koopjax._runner.schedule import cpu_lanes
+from koopjax._montecarlo.schedule import cpu_lanes
+from koopjax._noise import random
+from koopjax._runtime.compiling import compiler_options
+from koopjax.linalg._eigen import eigenvalues, faster_solver
 
 Run = Callable[[int], Any]
 _BATCH_BYTES = 2**21  # so that a batch stays in cache

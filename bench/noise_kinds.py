@@ -10,7 +10,7 @@ from cases import table
 
 import koopjax
 from koopjax._cli.request import shipped
-from koopjax._data.simulate import SYSTEMS
+from koopjax._examples.simulate import SYSTEMS
 
 _KINDS = ("noise_filter", "distribution", "gain", "offset")
 

@@ -19,8 +19,8 @@ from methods import FLOORS, LOOP, METHODS, PEERS, SAMPLERS, Run
 from threadpoolctl import threadpool_limits
 
 import koopjax
-from koopjax._runner.devices import describe
-from koopjax._runner.schedule import cpu_lanes
+from koopjax._montecarlo.schedule import cpu_lanes
+from koopjax._runtime.devices import describe
 
 _CHECKED_DRAWS = 200
 

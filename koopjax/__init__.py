@@ -3,19 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `koopjax --help` does not wait for JAX.
 _HOMES = {
     "InputError": "_errors",
     "RunError": "_errors",
-    "Record": "_data.record",
-    "read": "_data.read",
-    "validate": "_analysis.validate",
-    "sweep": "_analysis.sweep",
-    "modes": "_analysis.modes",
-    "budget": "_analysis.budget",
-    "experiment": "_engine.experiment",
+    "Record": "_io.record",
+    "read": "_io.read",
+    "validate": "_operator.validate",
+    "sweep": "_operator.sweep",
+    "modes": "_modal.modes",
+    "budget": "_budget.budget",
+    "experiment": "_operator.experiment",
     "load": "_results.load",
     "Validation": "_results.validation",
     "Sweep": "_results.sweep",
@@ -46,14 +46,14 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import laws, linalg, plots
-    from ._analysis.budget import budget
-    from ._analysis.modes import modes
-    from ._analysis.sweep import sweep
-    from ._analysis.validate import validate
-    from ._data.read import read
-    from ._data.record import Record
-    from ._engine.experiment import experiment
+    from ._budget.budget import budget
     from ._errors import InputError, RunError
+    from ._io.read import read
+    from ._io.record import Record
+    from ._modal.modes import modes
+    from ._operator.experiment import experiment
+    from ._operator.sweep import sweep
+    from ._operator.validate import validate
     from ._results.budget import Budget
     from ._results.load import load
     from ._results.modes import Modes

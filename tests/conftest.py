@@ -6,7 +6,7 @@ import pytest
 import shape_checks
 from threadpoolctl import threadpool_limits
 
-from koopjax._data import simulate
+from koopjax._examples import simulate
 
 shape_checks.install()
 gc.set_threshold(200_000)  # as the command does: tracing makes many objects and little garbage

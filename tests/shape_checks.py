@@ -7,7 +7,7 @@ from typing import Any
 from beartype import beartype
 from jaxtyping import AbstractArray, install_import_hook
 
-CORE = ("_batched", "_model", "_theory", "_engine", "_oscillations")
+CORE = ("linalg", "_dmd", "_theory", "_sampling", "_montecarlo", "_modal", "_budget")
 
 
 def _shapes_of(hint):

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float, TypeCheckError, jaxtyped
 from shape_checks import checker
 
-from koopjax._engine import moments
+from koopjax._montecarlo import moments
 
 
 @jaxtyped(typechecker=checker)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from koopjax._engine.compiling import compiler_options
+from koopjax._runtime.compiling import compiler_options
 
 
 class Gpu(NamedTuple):

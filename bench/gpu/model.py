@@ -21,14 +21,14 @@ from deviceless import GPUS, Gpu, compile_for
 from hlo import Kernel, kernels
 from turns import count_turns, named
 
-from koopjax._analysis.prepare import prepare
-from koopjax._data.coerce import as_record
-from koopjax._data.noise.sigma import Noise
-from koopjax._engine import limits
-from koopjax._engine.compiling import compiler_options
+from koopjax._io.coerce import as_record
+from koopjax._montecarlo import limits
+from koopjax._montecarlo.kernels import packed_chunk, run_set_up
+from koopjax._noise.sigma import Noise
+from koopjax._operator.prepare import prepare
 from koopjax._options import Options
-from koopjax._runner import devices
-from koopjax._runner.kernels import packed_chunk, run_set_up
+from koopjax._runtime import devices
+from koopjax._runtime.compiling import compiler_options
 
 sys.path.append(str(Path(__file__).parents[1]))
 import cases as records
@@ -80,7 +80,7 @@ def _study(case: Case) -> tuple[Any, Any, int]:
         mock.patch.object(limits, "realization_bytes", wraps=limits.realization_bytes) as estimate,
     ):
         study = prepare(as_record(values), Noise(sigma, "given"), options)
-    with mock.patch("koopjax._runner.kernels._chunk"):  # the CPU need not compile a chunk of this size
+    with mock.patch("koopjax._montecarlo.kernels._chunk"):  # the CPU need not compile a chunk of this size
         plan = run_set_up(study, sigma)[1]
     return study, plan, limits.realization_bytes(*estimate.call_args.args)
 

@@ -5,9 +5,9 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from .._analysis.device_check import CASES, Finding, check_case, check_qr
-from .._runner import devices
-from .._runner.schedule import cpu_lanes
+from .._montecarlo.schedule import cpu_lanes
+from .._operator.device_check import CASES, Finding, check_case, check_qr
+from .._runtime import devices
 from .._text import printable
 
 _ROW = "{:<22}{:>9}{:>13}{:>12}  {}"

@@ -8,11 +8,11 @@ from typing import Any
 
 import koopjax
 
-from .._data.read import read, select
-from .._data.record import Record
-from .._data.simulate import SYSTEMS
-from .._data.summary import what_was_read
 from .._errors import InputError, check_choice
+from .._examples.simulate import SYSTEMS
+from .._io.read import read, select
+from .._io.record import Record
+from .._io.summary import what_was_read
 from .._progress import stage
 from .._results.base import Result
 from .._results.verdict import DISAGREES
@@ -59,7 +59,7 @@ def redraw(folder: Path, options: dict[str, Any]) -> int:
 
 
 def inspect(request: Request, typed: str, flags: dict[str, Any]) -> int:
-    from .._data.inspect import describe
+    from .inspection import describe
 
     words = [typed]
     for name, value in flags.items():
@@ -88,7 +88,7 @@ def _with_origin(result: Result, request: Request, reading: dict[str, Any]) -> R
 def _compute(delivery: Delivery, record: Record, folder: Path, held: ExitStack | None) -> Result:
     """`held` keeps the folder's lock. Among several processes the run takes it, and `held` is None."""
     if held is None:
-        from .._runner.devices import from_leader
+        from .._runtime.devices import from_leader
 
         def check() -> bytes:
             delivery.check_names(folder)

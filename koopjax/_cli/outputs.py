@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._data.record import Record
 from .._errors import check_choice
+from .._io.record import Record
 from .._results.base import Result, hash_record
 from .._storage.files import check_free, remove_files
 from .._storage.identity import check_same, identify, stored_identity

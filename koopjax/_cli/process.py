@@ -7,7 +7,7 @@ from types import FrameType
 from typing import Any
 
 from .._errors import InputError, check_whole
-from .._runner.slurm import local_device_ids
+from .._runtime.slurm import local_device_ids
 
 _HEARTBEAT_SECONDS = 30
 

@@ -4,8 +4,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from .._data.examples import example
 from .._errors import check_whole
+from .._examples.recordings import example
 from .._storage.files import write_lone
 from .._text import columns, printable
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.table import counted
+from .._io.table import counted
 from .._results.base import Result
 from .._results.comparison import Comparison
 from .._results.validation import Validation

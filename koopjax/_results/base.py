@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar
 import numpy as np
 
 from .. import __version__
-from .._data.record import Record
-from .._data.summary import what_was_read
+from .._io.record import Record
+from .._io.summary import what_was_read
 from .._progress import stage
 from .._storage.codec import LONGEST_LIST, encode, plain
 from .._storage.csv_text import Table, as_csv

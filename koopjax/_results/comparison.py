@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.table import counted
+from .._io.table import counted
 from .base import Result
 from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate, Inputs, Published, Sources
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .._errors import InputError
+from .fingerprints import digest
 from .lock import claim
 from .ownership import LEDGER, Ledger, check_lone, sealed
-from .traits import digest
 
 Content = bytes | Callable[[BinaryIO, Mapping[str, str]], object]
 """Bytes, or a function that writes them, given the SHA-256 of each file that came before."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._errors import InputError
 from .codec import abridged, plain
-from .traits import opens_as_summary
+from .fingerprints import opens_as_summary
 
 # These change how much is drawn, or where, but not which study it is.
 _FREE_SETTINGS = frozenset(

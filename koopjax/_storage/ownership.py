@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from .._errors import InputError
-from . import traits
+from . import fingerprints
 
 LEDGER = ".koopjax-files"
 CHECKPOINT = "checkpoint.npz"
@@ -49,7 +49,7 @@ class Ledger:
     """What koopjax wrote in one folder. `source` is the path of the input, if there is one."""
 
     def __init__(self, folder: Path, source: str = "") -> None:
-        self._folder, self._source, self._traits = folder, source, traits.Traits(folder)
+        self._folder, self._source, self._traits = folder, source, fingerprints.Traits(folder)
         self._digests: dict[str, list[str]] = {}
         if reason := _refusal(folder / LEDGER, source, self._read):
             raise _refuse(folder / LEDGER, reason)
@@ -65,14 +65,14 @@ class Ledger:
     def _wrote(self, name: str) -> bool:
         path = self._folder / name
         # A checkpoint may be restored from a copy, or come from another machine.
-        if name == CHECKPOINT and traits.is_checkpoint(path):
+        if name == CHECKPOINT and fingerprints.is_checkpoint(path):
             return True
         if name not in self._digests:
             return self._traits.recognise(name)
-        if (found := traits.digest(path)) in self._digests[name]:
+        if (found := fingerprints.digest(path)) in self._digests[name]:
             self._digests[name] = [found]
             return True
-        return traits.is_damaged(path)
+        return fingerprints.is_damaged(path)
 
     def _reason(self, name: str) -> str:
         return _refusal(self._folder / name, self._source, lambda: self._wrote(name), name in self._digests)
@@ -98,7 +98,7 @@ class Ledger:
         files = {name: known for name, known in self._digests.items() if (self._folder / name).exists()}
         for name in (*digests, *leaving):
             if len(files.get(name, ())) != 1 and (self._folder / name).exists():
-                files[name] = [traits.digest(self._folder / name)]
+                files[name] = [fingerprints.digest(self._folder / name)]
         files |= {name: sorted({*files.get(name, ()), new}) for name, new in digests.items()}
         return json.dumps({"koopjax wrote": files}, indent=1, sort_keys=True).encode()
 

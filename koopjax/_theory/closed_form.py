@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model import noise
-from .._model.basis import solve_positive
-from .._model.expansion import Expansion, sample_coefficients
-from .._model.model import Model
-from .._model.row_sums import weighted_grams
-from .._model.snapshots import Snapshots, gather
+from .._dmd.basis import solve_positive
+from .._dmd.expansion import Expansion, sample_coefficients
+from .._dmd.model import Model
+from .._dmd.row_sums import weighted_grams
+from .._dmd.snapshots import Snapshots, gather
+from .._noise import covariance as noise
 from . import cumulants, second_order
 
 Covariance = Callable[[Array, Array, Array, Array], Array]

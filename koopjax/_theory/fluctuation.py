@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from .._model import colour
-from .._model.gram.stack import shifted
+from .._dmd.gram.stack import shifted
+from .._noise import filtering
 
 MOST_REGRESSORS = 32  # the terms take arrays of this size to the fourth power
 _MOST_COLOUR = 16  # lags of a filter that the grid of frequencies resolves
@@ -30,7 +30,7 @@ def _spectra(
     sums = lax.map(lambda lag: series.T @ shifted(series, lag), steps) / len(series)
     later = jnp.tensordot(turns.conj() * np.where(steps, 1, 0.5), sums, 1)
     through = jnp.tensordot(turns[:, : len(forms)], forms, 1)
-    noise = jnp.einsum("sf,fsx,fsy->fxy", colour.power(correlation, points), through.conj(), through)
+    noise = jnp.einsum("sf,fsx,fsy->fxy", filtering.power(correlation, points), through.conj(), through)
     return later + later.conj().mT, noise, np.where(steps, 2, 1) / points
 
 

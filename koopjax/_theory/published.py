@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._model import noise
-from .._model.model import Model
+from .._dmd.model import Model
+from .._noise import covariance as noise
 
 
 class Published(NamedTuple):

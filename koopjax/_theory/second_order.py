@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Inexact
 
-from .._model import noise as noises
-from .._model.basis import solve_positive
-from .._model.expansion import Expansion
-from .._model.model import Model
-from .._model.snapshots import Snapshots, gather
+from .._dmd.basis import solve_positive
+from .._dmd.expansion import Expansion
+from .._dmd.model import Model
+from .._dmd.snapshots import Snapshots, gather
+from .._noise import covariance as noises
 from . import fluctuation
 
 
@@ -65,7 +65,7 @@ def bounded(variance: Float[Array, "k p"], term: Float[Array, "k p"]) -> Float[A
     return jnp.maximum(variance + term, variance / 2)
 
 
-def derivative_of(deviation: Float[Array, "k p"]) -> Float[Array, "k p"]:
+def zero_with_gradient_of(deviation: Float[Array, "k p"]) -> Float[Array, "k p"]:
     """Zeros that keep its derivative: at the mean, D itself is only rounding."""
     return deviation - lax.stop_gradient(deviation)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.basis import Frame
+from .._dmd.basis import WhiteningTransform
 from .closed_form import Covariance
 
 # First order is trusted while spreads stay below these shares of the distances that they are set against.
@@ -17,7 +17,7 @@ Map = Callable[[Callable[..., Array]], Callable[..., Array]]
 """`jax.vmap`, or something like it that takes less memory."""
 
 
-class Reference(NamedTuple):
+class Eigendecomposition(NamedTuple):
     """The eigen-decomposition of K̄ in the whitened basis, by descending modulus."""
 
     values: Array
@@ -25,7 +25,7 @@ class Reference(NamedTuple):
     left: Array  # one a row, with left[k] · right[k] = 1
 
 
-class EigenvalueLaw(NamedTuple):
+class EigenvalueTheory(NamedTuple):
     mean: Array
     covariance: Array  # p × 2 × 2, of the real and imaginary parts
     frequency: Array  # cycles a sample
@@ -36,17 +36,17 @@ class EigenvalueLaw(NamedTuple):
     damping_reliable: Array
 
 
-class VectorLaw(NamedTuple):
+class EigenvectorTheory(NamedTuple):
     """Right and left unit eigenvectors of K̄ (2 × eigenvalue × feature), and each entry's variance."""
 
     mean: Array
     variance: Array
 
 
-def decompose(frame: Frame) -> Reference:
+def decompose(frame: WhiteningTransform) -> Eigendecomposition:
     values, vectors = jnp.linalg.eig(lax.stop_gradient(frame.core))
     order = jnp.lexsort((-values.imag, -jnp.abs(values)))
-    return Reference(values[order], vectors[:, order].T, jnp.linalg.inv(vectors[:, order]))
+    return Eigendecomposition(values[order], vectors[:, order].T, jnp.linalg.inv(vectors[:, order]))
 
 
 def frequency_and_damping(real: Array, imaginary: Array, functions: Any = jnp) -> tuple[Array, Array]:
@@ -67,7 +67,9 @@ def _split(power: Array, pseudo: Array) -> Array:
     return jnp.stack([real, pseudo.imag, pseudo.imag, imaginary], axis=1).reshape(-1, 2, 2) / 2
 
 
-def second_moments(frame: Frame, reference: Reference, covariance: Covariance) -> tuple[Array, Array]:
+def second_moments(
+    frame: WhiteningTransform, reference: Eigendecomposition, covariance: Covariance
+) -> tuple[Array, Array]:
     """E[δλᵢ·conj δλⱼ] and E[δλᵢ²]. An eigenvalue moves by w'(K − K̄)v."""
     left, right = reference.left, reference.right @ frame.turn.T
     partners = jnp.stack([left.conj(), left]), jnp.stack([right.conj(), right])
@@ -88,7 +90,7 @@ def _stands_clear(values: Array, joint: Array) -> Array:
     return (own < _OWN**2) & (together < _OTHERS**2)
 
 
-def eigenvalue_law(reference: Reference, joint: Array, pseudo: Array) -> EigenvalueLaw:
+def eigenvalue_theory(reference: Eigendecomposition, joint: Array, pseudo: Array) -> EigenvalueTheory:
     """From `second_moments`. Zeros off the diagonal of `joint` only make `reliable` more cautious."""
     values = reference.values
     power = jnp.diag(joint)
@@ -110,7 +112,7 @@ def eigenvalue_law(reference: Reference, joint: Array, pseudo: Array) -> Eigenva
     spread, reliable = unless_unknown(power), _stands_clear(values, joint)
     # The logarithm breaks at 0, and the damping ratio at 1.
     smooth = spread < (_SMALL * jnp.minimum(jnp.abs(values), jnp.abs(values - 1))) ** 2
-    return EigenvalueLaw(
+    return EigenvalueTheory(
         values,
         unless_unknown(_split(power, pseudo)),
         frequency,
@@ -122,9 +124,12 @@ def eigenvalue_law(reference: Reference, joint: Array, pseudo: Array) -> Eigenva
     )
 
 
-def vector_law(
-    frame: Frame, reference: Reference, power: Callable[[Array, Array], Array], over: Map
-) -> VectorLaw:
+def eigenvector_theory(
+    frame: WhiteningTransform,
+    reference: Eigendecomposition,
+    power: Callable[[Array, Array], Array],
+    over: Map,
+) -> EigenvectorTheory:
     """Eigenvector j turns towards eigenvector k by the (k, j) entry of K − K̄ over their gap.
 
     `power` gives E|u'Dv|².
@@ -145,4 +150,4 @@ def vector_law(
         return jnp.stack([of_right, over(lambda v: power(reference.left[j], v))(left @ outputs)])
 
     variance = lax.map(variances, jnp.arange(len(values))).swapaxes(0, 1)
-    return VectorLaw(units, jnp.where(jnp.isfinite(variance), jnp.maximum(variance, 0), jnp.inf))
+    return EigenvectorTheory(units, jnp.where(jnp.isfinite(variance), jnp.maximum(variance, 0), jnp.inf))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batched import Eigenpairs, decompose, eigenpairs, eigenvalues, needs_balance
 from .._errors import InputError
+from ._eigen import Eigenpairs, decompose, eigenpairs, eigenvalues, needs_balance
 
 
 def eigvals(matrices: Any) -> Any:

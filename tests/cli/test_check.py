@@ -1,7 +1,7 @@
 import pytest
 
-from koopjax._analysis import device_check
 from koopjax._cli import check
+from koopjax._operator import device_check
 
 
 @pytest.mark.slow

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from koopjax._batched import schur
 from koopjax.linalg import eig, eigvals
+from koopjax.linalg._eigen import schur
 
 WELL_CONDITIONED = ["random", "symmetric", "skew", "orthogonal", "repeated", "permutation", "cycle"]
 WELL_CONDITIONED += ["coupled swaps", "zero", "near identity", "huge", "tiny"]

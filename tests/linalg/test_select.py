@@ -8,9 +8,9 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from koopjax import InputError
-from koopjax._batched import SOLVERS, eigenpairs, eigenvalues, faster_solver, lapack, similar
-from koopjax._engine.compiling import compiler_options
+from koopjax._runtime.compiling import compiler_options
 from koopjax.linalg import eig, eigvals
+from koopjax.linalg._eigen import SOLVERS, eigenpairs, eigenvalues, faster_solver, lapack, similar
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import koopjax
-from koopjax._data.simulate import three_bus
+from koopjax._examples.simulate import three_bus
 
 NAMES = ("<b>x</b>", "$a_$", "[red]", "=1+1")
 

@@ -1,4 +1,4 @@
-"""The theories of K against the Monte Carlo, which tests/engine checks against NumPy."""
+"""The theories of K against the Monte Carlo, which tests/montecarlo checks against NumPy."""
 
 import numpy as np
 import pytest

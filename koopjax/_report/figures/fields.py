@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..._data.record import Record
+from ..._io.record import Record
 from .names import labels
 from .style import BLUE, PALE, SMALL, finish, grid, power, title
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._data.noise.sigma import polynomial_trend
-from ..._data.record import Record
+from ..._io.record import Record
+from ..._noise.sigma import polynomial_trend
 from ..._results.base import Result
 from ..._results.budget import Budget
 from ..._results.comparison import Comparison

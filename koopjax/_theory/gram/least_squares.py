@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..._model.gram.features import source_correlations, source_moments
-from ..._model.gram.problem import Problem
-from ..._model.model import Model
-from ..._model.snapshots import Snapshots, embed
+from ..._dmd.gram.features import source_correlations, source_moments
+from ..._dmd.gram.problem import Problem
+from ..._dmd.model import Model
+from ..._dmd.snapshots import Snapshots, embed
 from .. import fluctuation, second_order
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 Moments = Callable[[Array, Array], Array]
-"""Complex (u, v) → Var Re, Var Im and Cov(Re, Im) of u'Dv, each in the two parts of `Law`."""
+"""Complex (u, v) → Var Re, Var Im and Cov(Re, Im) of u'Dv, each in the two parts of `GramCovariance`."""
 
 
-class Law(NamedTuple):
+class GramCovariance(NamedTuple):
     """The covariance of ⟨W, Δ⟩ and ⟨W₂, Δ⟩ is `form(response(W), response(W₂))`.
 
     It comes in two parts: as if the noise were Gaussian, and what its tails add.
@@ -21,7 +21,7 @@ class Law(NamedTuple):
     form: Callable[[Any, Any], Array]
 
 
-def moments_of(deviation: Callable[[Any], Array], at: Any, law: Law) -> tuple[Array, Moments]:
+def moments_of(deviation: Callable[[Any], Array], at: Any, law: GramCovariance) -> tuple[Array, Moments]:
     """D itself, and its moments."""
     value, pull_back = jax.vjp(deviation, at)
 
@@ -36,7 +36,7 @@ def moments_of(deviation: Callable[[Any], Array], at: Any, law: Law) -> tuple[Ar
     return value, moments
 
 
-def spread_of(function: Callable[[Any], Array], at: Any, law: Law) -> Array:
+def spread_of(function: Callable[[Any], Array], at: Any, law: GramCovariance) -> Array:
     """The standard deviation of one real number."""
     response = law.response(jax.grad(function)(at))
     return jnp.sqrt(jnp.abs(jax.lax.stop_gradient(law.form(response, response).sum())))

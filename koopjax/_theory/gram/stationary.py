@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._model import colour, noise
-from ..._model.gram import products, span, stack
-from ..._model.gram.features import Features, source_correlations
-from ..._model.model import Model
-from ..._model.snapshots import Snapshots, embed, remove_trend
-from .propagation import Law
+from ..._dmd.gram import products, span, stack
+from ..._dmd.gram.features import Features, source_correlations
+from ..._dmd.model import Model
+from ..._dmd.snapshots import Snapshots, embed, remove_trend
+from ..._noise import covariance as noise
+from ..._noise import filtering
+from .propagation import GramCovariance
 
 _MOST_IN_FACTORS = 5e7
 
@@ -54,7 +55,7 @@ def _linear(model: Model, features: Features, data: Snapshots) -> Callable[[Arra
 
         def by_rows(weights: Array) -> Array:
             gradient = row_gradient(signal, weights, data, delays) @ slopes.T
-            return colour.onto_source(
+            return filtering.onto_source(
                 remove_trend(gradient, data.trend) if model.shared else gradient, correlation, data
             )
 
@@ -75,7 +76,7 @@ def _linear(model: Model, features: Features, data: Snapshots) -> Callable[[Arra
     return lambda weights: span.by_source(factors, pull_back(weights)[0] @ slopes.T, data.sensors.group)
 
 
-def stationary_law(model: Model, features: Features, data: Snapshots) -> Law:
+def stationary_covariance(model: Model, features: Features, data: Snapshots) -> GramCovariance:
     slopes, delays, copies = features.slopes[:, 0, 0], model.delays, np.arange(model.delays + 1)
     (sources, size), linear, overlap = (
         slopes.shape,
@@ -83,7 +84,10 @@ def stationary_law(model: Model, features: Features, data: Snapshots) -> Law:
         overlap_root(data, delays),
     )
     correlation = source_correlations(data, sources, delays)[:, copies - copies[:, None] + delays]
-    kurtosis, points = model.distribution.cumulants(len(data.values))[0], colour.fast_length(2 * delays + 1)
+    kurtosis, points = (
+        model.distribution.cumulants(len(data.values))[0],
+        filtering.fast_length(2 * delays + 1),
+    )
     metric: Array | float = 1.0
     if model.coloured:
         # The covariance of two products depends on their shifts alone, so a Fourier transform parts them.
@@ -112,4 +116,4 @@ def stationary_law(model: Model, features: Features, data: Snapshots) -> Law:
         gaussian = jnp.sum(one.linear * two.linear) + 2 * jnp.sum(metric * one.quadratic * two.quadratic)
         return jnp.stack([gaussian, kurtosis * jnp.sum(one.own * two.own)])
 
-    return Law(response, form)
+    return GramCovariance(response, form)

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..._model import colour
-from ..._model.distribution import Distribution
-from ..._model.gram import products, stack
-from ..._model.gram.features import Features, source_correlations, source_moments
-from ..._model.model import Model
-from ..._model.snapshots import Snapshots, remove_trend
-from .propagation import Law
+from ..._dmd.gram import products, stack
+from ..._dmd.gram.features import Features, source_correlations, source_moments
+from ..._dmd.model import Model
+from ..._dmd.snapshots import Snapshots, remove_trend
+from ..._noise import filtering
+from ..._noise.distribution import Distribution
+from .propagation import GramCovariance
 from .stationary import overlap_root, row_gradient
 
 _MOST_IN_TABLE, _MOST_TABLE_WORK = 4e6, 5e10
@@ -77,7 +77,7 @@ def _pairing(model: Model, features: Features, data: Snapshots) -> tuple[int, Ca
     return terms, shifted, lambda one, two: jnp.einsum("ksrjoqi,ksrin,ksrjoqn->sroq", one, table, two)
 
 
-def weighted_law(model: Model, features: Features, data: Snapshots) -> Law:
+def weighted_covariance(model: Model, features: Features, data: Snapshots) -> GramCovariance:
     assert features.weights is not None
     weights, slopes, delays = features.weights, features.slopes, model.delays
     (sources, rows, _), size, copies = weights.shape, slopes.shape[-1], np.arange(delays + 1)
@@ -87,7 +87,7 @@ def weighted_law(model: Model, features: Features, data: Snapshots) -> Law:
         jnp.stack([stack.shifted(stack.paired(data), -a) for a in range(delays + 1)]),
     )
     correlation, wider = (source_correlations(data, sources, more) for more in (reach, reach + delays))
-    twice = jnp.fft.irfft(colour.power(wider, 4 * (reach + delays)) ** 2)
+    twice = jnp.fft.irfft(filtering.power(wider, 4 * (reach + delays)) ** 2)
     gaps = np.abs(copies - copies[:, None])
     kernels = jnp.stack([wider[:, reach + delays + gaps], twice[:, gaps]])
 
@@ -98,7 +98,7 @@ def weighted_law(model: Model, features: Features, data: Snapshots) -> Law:
         if model.shared:
             linear = linear.at[0].set(remove_trend(linear[0], data.trend))
         filtered = [
-            colour.from_source(colour.onto_source(part, kernel, data), kernel, data)
+            filtering.from_source(filtering.onto_source(part, kernel, data), kernel, data)
             for part, kernel in zip(linear, (correlation, correlation**2), strict=True)
         ]
         whole, first = whole.reshape(len(copies), size, len(copies), size), slopes[:, :, :kept]
@@ -134,4 +134,4 @@ def weighted_law(model: Model, features: Features, data: Snapshots) -> Law:
         total = gaussian if model.distribution.gaussian else under(model.distribution, one, two, pairs)
         return jnp.stack([gaussian, total - gaussian])
 
-    return Law(response, form)
+    return GramCovariance(response, form)

@@ -1,0 +1,1 @@
+"""Synthetic systems and recordings, for the shipped studies and for trying the commands."""

@@ -1,0 +1,21 @@
+"""Eigen-solvers for batches of small matrices. The engine and the public `linalg` both enter here."""
+
+from .._lanes import SHORT, copy_barrier, fusion_barrier, reduced
+from .qr import decompose, needs_balance
+from .select import SOLVERS, Eigenpairs, eigenpairs, eigenvalues, faster_solver
+from .similar import on_gpu as eigenvalues_near
+
+__all__ = [
+    "SHORT",
+    "SOLVERS",
+    "Eigenpairs",
+    "copy_barrier",
+    "decompose",
+    "eigenpairs",
+    "eigenvalues",
+    "eigenvalues_near",
+    "faster_solver",
+    "fusion_barrier",
+    "needs_balance",
+    "reduced",
+]
