@@ -12,6 +12,7 @@ from .layout.pivot import pivoted, pivoted_in_order
 from .layout.runs import find_runs
 from .options import Request
 from .record import Record
+from .replays import with_replay_marked
 from .table import Log, Table
 from .timing import timeline
 from .timing.stamps import find_stamps
@@ -52,10 +53,12 @@ def clean(table: Table, asked: Request, log: Log) -> Record:
     else:
         record = from_columns(table.columns, line, asked, log)
     in_order = {name: log.dropped[name] for name in record.columns if name in log.dropped}
-    return dataclasses.replace(
+    record = dataclasses.replace(
         record,
+        has_runs=bool(line.run[0] != line.run[-1]),
         time=line.end_to_end(record.time),
         dropped=in_order | log.dropped,
         notes=tuple(dict.fromkeys(log.notes)),
         warnings=tuple(dict.fromkeys(log.warnings)),
     )
+    return with_replay_marked(record)

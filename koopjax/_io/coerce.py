@@ -15,6 +15,7 @@ from .formats.frames import is_frame
 from .options import parse_dt
 from .read import read
 from .record import Record, Switches, unnamed
+from .replays import with_replay_marked
 from .table import counted
 
 
@@ -49,7 +50,7 @@ def _is_table(item: Any) -> bool:
 
 def _from_array(data: Any, dt: float | None) -> Record:
     values, shape = as_matrix(data, "The data")
-    record = unnamed(values, dt, shape)
+    record = with_replay_marked(unnamed(values, dt, shape))
     if not shape:
         return record
     grid = values.reshape(-1, *shape)
@@ -58,7 +59,7 @@ def _from_array(data: Any, dt: float | None) -> Record:
         "If it is run × time × channel, pass list(array); if time is another axis, move that to the front."
     )
     if not is_smooth(grid, 0) and any(is_smooth(grid, axis) for axis in range(1, grid.ndim)):
-        return dataclasses.replace(record, warnings=(remark,))
+        return dataclasses.replace(record, warnings=(*record.warnings, remark))
     return dataclasses.replace(record, notes=(remark,))
 
 
@@ -151,6 +152,8 @@ def _joined(parts: list[Record]) -> Record:
         time=np.concatenate(times),
         starts=tuple(starts),
         source=", ".join(dict.fromkeys(part.source for part in parts if part.source)),
+        has_runs=True,
+        repeats_every=max(part.repeats_every for part in parts),
         switches=_joined_switches(parts),
         jitter=_joined_jitter(parts),
         dropped={name: why for part in parts for name, why in part.dropped.items()},

@@ -1,5 +1,6 @@
 """A clean record: finite values on an even time grid, in one or more segments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,16 @@ class Switches:
 
     names: tuple[str, ...]
     values: np.ndarray  # one row for each of the record's, with NaN where a value is missing
+
+
+def _had_runs(stored: Mapping[str, Any]) -> bool:
+    """Work out `has_runs` for a record that release 1 or 2 stored, from the fields that it does have.
+
+    Those releases recorded runs only in these sentences, whose wording is part of their file format.
+    """
+    sentences = (*stored.get("notes", ()), *stored.get("warnings", ()))
+    markers = ("The time restarts ", " runs apart, and no snapshot pair", " separate records end to end")
+    return any(marker in sentence for sentence in sentences for marker in markers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +52,10 @@ class Record:
         switches: The 0/1 columns that were left out, or None.
         jitter: Each row's stamp less its `time`, in seconds, or None where they agree. It is not stored.
         path: The file's absolute path, so that no result is written over it. It is not stored.
+        has_runs: Whether the record holds separate runs, such as repeated experiments or a clock that
+            restarts. If so, a break between segments may start a new trajectory; if not, it is a dropout.
+        repeats_every: The number of rows after which the values repeat exactly, as in a recording that
+            is replayed in a loop, or 0 if they do not.
     """
 
     values: np.ndarray
@@ -60,6 +75,8 @@ class Record:
     switches: Switches | None = None
     jitter: np.ndarray | None = field(default=None, metadata={"stored": False})
     path: str = field(default="", metadata={"stored": False})
+    has_runs: bool = field(default=False, metadata={"if_missing": _had_runs})
+    repeats_every: int = 0
 
     @property
     def segments(self) -> list[np.ndarray]:
