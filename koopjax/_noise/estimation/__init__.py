@@ -1,0 +1,1 @@
+"""Noise estimated from the record itself: its size, its colour and the rounding of its values."""
