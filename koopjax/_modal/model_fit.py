@@ -3,8 +3,7 @@
 The ringdown model and the stochastic model each end in a `ModelFit`. Every later step (the tests for change,
 the assembly of the result, the bootstrap and the budget) reads that, and needs no knowledge of the model.
 
-Time counts rows of the record here: an exponent s stands for exp(s·t) with t in rows, and a moment is the
-index of a row. Only the assembly of the result converts to seconds and hertz.
+An exponent s stands for exp(s·t) with t in rows of the record. The assembly converts it to hertz.
 """
 
 from collections.abc import Callable
@@ -34,17 +33,17 @@ class Simulation(NamedTuple):
 
 
 class LocalEstimate(NamedTuple):
-    """An oscillation's exponent over a part of the record.
+    """An oscillation's exponent over one stretch of the record.
 
     Attributes:
-        start: The first row of that part.
-        stop: The row after its last.
-        exponent: The estimate over those rows alone.
+        start: The time at which the stretch starts, in seconds of `Record.time`.
+        end: The time at which it ends.
+        exponent: The estimate over that stretch alone, per row.
         covariance: The 2 × 2 covariance of the estimate's real and imaginary parts.
     """
 
-    start: int
-    stop: int
+    start: float
+    end: float
     exponent: complex
     covariance: np.ndarray
 
@@ -53,32 +52,41 @@ class Change(NamedTuple):
     """Evidence that an oscillation's damping or frequency is not the same throughout the record.
 
     Attributes:
-        row: The row at which it changed; for a drift, the best place to split the record.
+        time: When it changed, in seconds of `Record.time`.
         recent: The stretch that runs to the end of the record.
         worst: The stretch with the least damping, which may be the recent one.
-        growing: Whether the oscillation grows over the recent stretch.
+        in_damping: Whether the damping changed.
+        in_frequency: Whether the frequency changed.
+        is_clear: Whether the evidence warrants the flag "changing". Weaker evidence only withholds the
+            verdict "above".
     """
 
-    row: int
+    time: float
     recent: LocalEstimate
     worst: LocalEstimate
-    growing: bool = False
+    in_damping: bool = True
+    in_frequency: bool = False
+    is_clear: bool = True
 
 
-class Forcing(NamedTuple):
-    """The course in time of a forced oscillation.
+class Episode(NamedTuple):
+    """The course in time of a sustained oscillation. Times are in seconds of `Record.time`.
 
     Attributes:
-        start: The row at which it rises out of the background; 0 if it is there from the first row.
-        stop: The row after the last at which it shows; the number of rows if it lasts to the end.
-        peak: The row at which it is strongest.
-        peak_factor: Its amplitude at that row, divided by the modulus of `Oscillation.phasor`.
+        start: When it rises out of the background, or the record's start.
+        end: When it sinks into the background again, or the record's end.
+        peak_time: When it is strongest.
+        peak_amplitude: Its amplitude at that time, in each channel's own unit.
+        starts_inside: False if it is there from the first row.
+        ends_inside: False if it lasts to the last row.
     """
 
-    start: int
-    stop: int
-    peak: int
-    peak_factor: float
+    start: float
+    end: float
+    peak_time: float
+    peak_amplitude: np.ndarray
+    starts_inside: bool
+    ends_inside: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,8 +102,8 @@ class Oscillation:
         shape_error: The same, once all phasors are divided by the largest.
         mean_square: The oscillation's mean square over the record, in each channel.
         onset: The first row of the segment in which the oscillation is strongest.
-        flags: The model's doubts and remarks, as values of `koopjax._results.modes.Flag`. The assembly adds
-            "faint", "changing" and "growing".
+        flags: The model's doubts and remarks, as values of `koopjax._results.modes.Flag`.
+            The assembly adds "faint".
         phase_error: The standard error of each phase relative to the largest channel's. With None it is
             derived from `shape_error`.
         energy_error: The standard error of the oscillation's share of the energy. With None it is derived
@@ -106,7 +114,7 @@ class Oscillation:
             |phasor|². It is 0 for a tone and for a wave that nothing drives.
         simulation: How to simulate it, or None if the model cannot.
         change: What the test for change found, or None if the oscillation is steady or was not tested.
-        forcing: Its course in time if it is a forced oscillation, or else None.
+        episode: Its course in time if it is sustained, or else None.
     """
 
     exponent: complex
@@ -124,7 +132,7 @@ class Oscillation:
     force_variance: float = 0.0
     simulation: Simulation | None = None
     change: Change | None = None
-    forcing: Forcing | None = None
+    episode: Episode | None = None
 
 
 class Decay(NamedTuple):
