@@ -1,4 +1,4 @@
-"""The `koopjax` command. It imports nothing heavy until it has work to do."""
+"""The entry point of the `koopjax` command. It imports nothing heavy until there is work to do."""
 
 import gc
 import io
@@ -8,65 +8,55 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
 from .._errors import InputError, RunError
-from .._text import printable
+from .._text import ASCII_FALLBACK, printable
 from . import process
 from .arguments import parse
-from .request import resolve
 
-_BAD_INPUT, _FAILED = 2, 3
+# Exit statuses. A command returns 0 itself, or 1 for a verdict under `--strict`.
+_BAD_INPUT = 2
+_FAILED = 3
+_KILLED_BY_SIGNAL = 128  # Shells add the signal's number to this.
+_BROKEN_PIPE = 141  # As for SIGPIPE, which Windows does not define.
 
-
-def _dispatch(words: Sequence[str]) -> int:
-    command, typed, flags = parse(words)
-    if command == "check":
-        from .check import run as check
-
-        return check(flags)
-    if command == "example":
-        from .write_example import write_example
-
-        return write_example(typed, flags)
-    request = None if command == "report" else resolve(typed, command, flags)
-    from . import commands
-
-    if request is None:
-        return commands.redraw(Path(typed), flags)
-    if command == "inspect":
-        return commands.inspect(request, typed, flags)
-    return commands.analyse(command, request)
+# Importing and tracing make many objects and little garbage, so at Python's own threshold the collector
+# runs often and frees nothing.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(words: Sequence[str]) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command line, and return its exit status."""
+    resumes = False
     try:
-        return _dispatch(words)
+        invocation = parse(words)
+        resumes = invocation.command.resumes
+        return invocation.command.run(invocation)
     except (InputError, RunError) as error:
         print(printable(f"koopjax: {error}"), file=sys.stderr)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
     except KeyboardInterrupt as stop:
-        resumes = " The same command goes on from here." if words[0] in ("validate", "sweep") else ""
-        print(f"koopjax: stopped.{resumes}", file=sys.stderr)
-        return 128 + (stop.args[0] if isinstance(stop, process.Stopped) else signal.SIGINT)
+        advice = " The same command goes on from here." if resumes else ""
+        print(f"koopjax: stopped.{advice}", file=sys.stderr)
+        return _KILLED_BY_SIGNAL + (stop.args[0] if isinstance(stop, process.Stopped) else signal.SIGINT)
 
 
 def run() -> NoReturn:
+    """Set up the process, run the command line that started it, and exit."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
+            stream.reconfigure(errors=ASCII_FALLBACK)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     process.use_compilation_cache()
     process.stop_on_signals()
     try:
         status = main(sys.argv[1:])
     except BrokenPipeError:
-        status = 141
+        status = _BROKEN_PIPE
     except Exception:
         traceback.print_exc()
-        status = _FAILED  # Python's own status, 1, would read as a verdict
+        status = _FAILED  # Python's own status, 1, would read as a verdict.
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()

@@ -1,9 +1,13 @@
-"""Where a command's results go, whether they may, and putting them there."""
+"""Where a command's results go, whether they may go there, and writing them."""
 
 import hashlib
 import json
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._errors import check_choice
 from .._io.record import Record
@@ -12,82 +16,109 @@ from .._storage.files import check_free, remove_files
 from .._storage.identity import check_same, identify, stored_identity
 from .._storage.ownership import CHECKPOINT, REPORT_FILES, Ledger
 from .._text import printable
+from .command import Command
+from .flags import OptionValues
 
-STREAMED = ("validate", "sweep")
-"""The commands that keep a checkpoint."""
-
-_TABLES = {
-    "validate": ("elements",),
-    "sweep": ("elements", "levels"),
-    "modes": ("modes", "shapes", "channels"),
-    "budget": ("budget",),
-}
+# A default folder's name holds this much of the source's name, which keeps it within file systems' limits.
+_LONGEST_NAME = 80
 
 
-def figure_formats(figures: Any) -> list[str]:
+def figure_formats(figures: object) -> list[str]:
+    """Return the formats that `--figures`, or a study's list, asks for."""
     names = figures if isinstance(figures, list) else str(figures).lower().split(",")
     return [check_choice("figure format", name, ("png", "pdf", "svg")) for name in names]
 
 
-def default_folder(command: str, name: str, record: Record, options: dict[str, Any]) -> Path:
-    """One folder for each study, so that the same command resumes and another one is not refused."""
+def default_folder(command: str, name: str, record: Record, options: OptionValues) -> Path:
+    """Return a folder of the study's own, so that the same command resumes and no other is refused."""
     identity = identify(command, hash_record(record), options | {"dt": record.dt})
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest()
-    return Path("out") / f"{name[:80]}-{command}-{digest[:6]}"
+    return Path("out") / f"{name[:_LONGEST_NAME]}-{command}-{digest[:6]}"
+
+
+def import_plotting_in_background() -> threading.Thread:
+    """Start importing the report's libraries, which then load while JAX compiles and runs without the GIL."""
+
+    def import_all() -> None:
+        # The report imports them again, and any failure is raised there.
+        with suppress(Exception):
+            for library in ("matplotlib.figure", "matplotlib.backends.backend_agg", "jinja2"):
+                import_module(library)
+
+    # Both threads may need this package, whose modules import each other, so it is loaded before they race.
+    import_module("numpy.ma")
+    thread = threading.Thread(target=import_all, daemon=True)
+    thread.start()
+    return thread
 
 
 class Delivery(NamedTuple):
-    command: str
-    options: dict[str, Any]
-    formats: list[str] | None  # of the figures, or None for no report
+    """What one command will write.
+
+    Attributes:
+        command: The command.
+        tables: The names of the CSV tables that it may write, without the extension.
+        formats: The formats of the figures, or None for no report.
+        overwrite: Whether another study's results may be replaced.
+        source: The path of the input, which is never written over. It is empty for a simulation.
+    """
+
+    command: Command
+    tables: Sequence[str]
+    formats: list[str] | None
     overwrite: bool
-    source: str  # the input's path, or empty
+    source: str
 
     def file_names(self, folder: Path) -> list[str]:
-        """What the command may write, as far as its options tell."""
-        names, tables = ["summary.json", "arrays.npz"], [*_TABLES[self.command]]
-        if self.command in STREAMED:
+        """Return the files that the command may write, as far as its options tell."""
+        names = ["summary.json", "arrays.npz", *(f"{table}.csv" for table in self.tables)]
+        if self.command.resumes:
             names.append(CHECKPOINT)
-            optional = {"eigenvalues": True, "eigenvectors": False, "inputs": False}
-            tables += [
-                name for name, default in optional.items() if self.options.get(name, default) is not False
-            ]
-            tables += ["shapes"] if "rank" in self.options else []
-        names += [f"{table}.csv" for table in tables]
         if self.formats is None:
             return names
-        if not (folder / "figures").is_dir():  # so spare the import of matplotlib until the work is done
+        if not (folder / "figures").is_dir():
+            # No figure can clash, so the work need not wait for the import of matplotlib.
             return [*names, "report.html", "figures/record.png"]
         from .._report.write import file_names
 
-        return names + file_names(self.command, self.formats)
+        return names + file_names(self.command.name, self.formats)
 
     def check_names(self, folder: Path) -> None:
+        """Refuse a folder in which one of the files to be written is not koopjax's to replace."""
         check_free(folder, self.file_names(folder), self.source)
 
-    def check_study(self, folder: Path, record: Record, settings: dict[str, Any] | None = None) -> None:
-        """Refuse the folder of another study. Before the work, its settings are not yet known."""
-        if self.overwrite or self.command in STREAMED:  # their journal does this
+    def check_study(self, folder: Path, record: Record, settings: OptionValues | None = None) -> None:
+        """Refuse a folder that holds another study.
+
+        Before the work the settings are not yet known, so only the command and the record are compared.
+        A command that resumes makes this check itself, when it opens its checkpoint.
+        """
+        if self.overwrite or self.command.resumes:
             return
-        identity = identify(self.command, hash_record(record), settings or {})
+        identity = identify(self.command.name, hash_record(record), settings or {})
         if Ledger(folder).owns(CHECKPOINT):
-            check_same(folder, identity | {"command": STREAMED}, identity)
-        if (stored := stored_identity(folder)) is not None:
+            # This command keeps no checkpoint, so that one belongs to a stopped run of another.
+            check_same(folder, identity | {"command": None}, identity)
+        stored = stored_identity(folder)
+        if stored is not None:
             check_same(folder, stored, identity if settings else stored | identity)
 
     def deliver(self, result: Result, folder: Path) -> None:
+        """Save the result, print it, and write its report."""
         # A closed pipe must not cost the files, nor a full disk the findings.
         try:
             result.save(folder)
         finally:
-            print(repr(result), flush=True)
-        if self.command not in STREAMED:
-            remove_files(folder, [CHECKPOINT], self.source)  # of the study that --overwrite replaced
-        if self.formats is not None:
-            from .._report.write import write_report
+            print(result, flush=True)
+        if not self.command.resumes:
+            # Any checkpoint here belongs to the study that --overwrite replaced.
+            remove_files(folder, [CHECKPOINT], self.source)
+        if self.formats is None:
+            if remove_files(folder, REPORT_FILES, self.source):
+                print("\nRemoved the report of the earlier results. `koopjax report` draws one for these.")
+            print(printable(f"\nResults are in {folder}"))
+            return
+        from .._report.write import write_report
 
-            write_report(result, folder, self.formats)
-        elif remove_files(folder, REPORT_FILES, self.source):
-            print("\nRemoved the report of the earlier results. `koopjax report` draws one for these.")
-        hint = "" if self.formats is None else "; open report.html there."
-        print(printable(f"\nResults are in {folder}{hint}"))
+        write_report(result, folder, self.formats)
+        print(printable(f"\nResults are in {folder}; open report.html there for the figures."))

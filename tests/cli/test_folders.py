@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import koopjax
-from koopjax._cli.outputs import Delivery, default_folder
+from koopjax._cli.outputs import default_folder
 
 STORED = Path(__file__).parents[1] / "results" / "format_1"
 MODES = "--window 60.1:66 --no-report"
@@ -79,10 +79,15 @@ def test_other_settings_are_refused_too(command):
 
 
 @pytest.mark.parametrize("kind", ["validate", "sweep", "modes", "budget"])
-def test_every_table_is_foreseen(kind, folder):
+def test_a_clash_with_any_table_is_refused_before_the_work(command, folder, no_work, kind):
     result = koopjax.load(STORED / kind)
-    foreseen = Delivery(kind, result.settings, None, False, "").file_names(folder)
-    assert {f"{name}.csv" for name in result.tables()} <= set(foreseen)
+    switch = "--eigenvectors" if result.settings.get("eigenvectors") else ""
+    for name in result.tables():
+        (folder / name).mkdir()
+        (folder / name / f"{name}.csv").write_text("mine")
+        done = command(f"{kind} pmu.csv {switch} --no-report --out {name}")
+        assert done.status == 2
+        assert f"{name}.csv" in done.error
 
 
 def test_a_study_keeps_the_default_folder_that_release_1_gave_it():

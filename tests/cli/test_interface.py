@@ -7,13 +7,13 @@ import re
 import pytest
 
 import koopjax
-from koopjax._cli import interface
+from koopjax._cli import flags, interface
 from koopjax._options import FIELDS
 
-COMMAND_ONLY = {flag.name for flag in (*interface.READING, *interface.OUTPUT, *interface.HOSTS)}
+COMMAND_ONLY = {flag.name for flag in (*flags.READING, *flags.OUTPUT, *flags.HOSTS)}
 PYTHON_ONLY = {"values", "checkpoint", "progress"}
 FLAGS = {name: flag for name, flag in interface.COMMANDS["validate"].options.items() if name in FIELDS}
-ANALYSES = ["validate", "sweep", "modes", "budget"]
+ANALYSES = [name for name, command in interface.COMMANDS.items() if command.answers_question]
 
 
 def defaults(function):
@@ -28,7 +28,7 @@ def test_flags_and_keywords_are_the_same_words(name):
 
 
 def test_reading_flags_are_the_keywords_of_read():
-    assert {flag.name for flag in interface.READING} == defaults(koopjax.read).keys() - {"source"}
+    assert {flag.name for flag in flags.READING} == defaults(koopjax.read).keys() - {"source"}
 
 
 def test_validate_takes_the_whole_table_and_experiment_a_part():
