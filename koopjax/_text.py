@@ -140,7 +140,9 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(_printed_width, column)) for column in zip(*cells, strict=True)]
     lines = []
     for row in cells:
-        padded = (cell + " " * (width - _printed_width(cell)) for cell, width in zip(row, widths, strict=True))
+        padded = (
+            cell + " " * (width - _printed_width(cell)) for cell, width in zip(row, widths, strict=True)
+        )
         lines.append("  ".join(padded).rstrip())
     return "\n".join(lines)
 

@@ -88,7 +88,9 @@ READING = (
         "PATTERN,...",
         "the channels to use: names, patterns such as 'V*', or indices (default: all that hold measurements)",
     ),
-    Flag("window", "any", "START:END", "the part of the record to use, in seconds; either end may be left out"),
+    Flag(
+        "window", "any", "START:END", "the part of the record to use, in seconds; either end may be left out"
+    ),
     Flag("inputs", "any", "PATTERN,...", "the channels that are control inputs, chosen as for --channels"),
     Flag("dt", "any", "SECONDS", "the time between rows, such as 0.02 or 1/30 (default: read from the file)"),
     Flag("variable", "text", "NAME", "the sheet or the arrays to read, where a file holds several"),

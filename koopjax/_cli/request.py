@@ -86,7 +86,9 @@ def _checked_keys(table: OptionValues, known: Sequence[str]) -> OptionValues:
         name = key.replace("-", "_")
         if name not in known:
             is_section = isinstance(value, dict)
-            remedy = "Studies have no sections: put every key at the top." if is_section else suggest(name, known)
+            remedy = (
+                "Studies have no sections: put every key at the top." if is_section else suggest(name, known)
+            )
             raise InputError(f"Unknown key {key!r}. {remedy}")
         if name in entries:
             raise InputError(f"{name} is given twice. Keep one.")

@@ -172,7 +172,9 @@ class Watcher:
         """Write a line if this is the stage's first estimate, or if the pause since the last line is over."""
         label = running.stage.label
         left = running.seconds_left(now)
-        is_first_estimate = left is not None and left >= _QUIET_SECONDS and label not in self._estimated_labels
+        is_first_estimate = (
+            left is not None and left >= _QUIET_SECONDS and label not in self._estimated_labels
+        )
         if is_first_estimate or now - self._last_logged >= self._pause:
             self._last_logged = now
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
