@@ -1,3 +1,5 @@
+"""Settings and fixtures that all tests share."""
+
 import gc
 import os
 from pathlib import Path
@@ -13,12 +15,31 @@ gc.set_threshold(200_000)  # as the command does: tracing makes many objects and
 
 
 def pytest_configure(config):
-    """Compiling takes most of the tests' time, and many of them compile the same graph."""
+    """Turn on JAX's disk cache, since compiling takes most of the time and many tests share a graph.
+
+    The package's own cache stays off. It trusts the source files, and tests replace parts of the code.
+    """
     if hasattr(config, "cache"):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
         # With a size, JAX also locks the folder, which the workers share.
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def small_runs_are_not_optimized():
+    """A test runs a program once or twice, so a second lost in running is repaid by two in compiling."""
+    from koopjax._runtime import compiling
+
+    compiling.set_brief_work(compiling.BriefWork(single=1e9, chunks=3e8))
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    """Compile as for a user. Tests need this to compare a short run with a long one to the last digits."""
+    from koopjax._runtime import compiling
+
+    monkeypatch.setattr(compiling, "_brief_work", compiling.REPEATED_CALLS)
 
 
 @pytest.fixture(scope="session", autouse=True)

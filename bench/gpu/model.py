@@ -23,11 +23,13 @@ from turns import count_turns, named
 
 from koopjax._io.coerce import as_record
 from koopjax._montecarlo import limits
-from koopjax._montecarlo.kernels import packed_chunk, run_set_up
+from koopjax._montecarlo.graph import run_chunk
+from koopjax._montecarlo.kernels import run_set_up
 from koopjax._noise.sigma import Noise
 from koopjax._operator.prepare import prepare
 from koopjax._options import Options
 from koopjax._runtime import devices
+from koopjax._runtime.chunks import device_program
 from koopjax._runtime.compiling import compiler_options
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -80,7 +82,9 @@ def _study(case: Case) -> tuple[Any, Any, int]:
         mock.patch.object(limits, "realization_bytes", wraps=limits.realization_bytes) as estimate,
     ):
         study = prepare(as_record(values), Noise(sigma, "given"), options)
-    with mock.patch("koopjax._montecarlo.kernels._chunk"):  # the CPU need not compile a chunk of this size
+    with mock.patch(
+        "koopjax._montecarlo.kernels._chunk_kernel"
+    ):  # the CPU need not compile it
         plan = run_set_up(study, sigma)[1]
     return study, plan, limits.realization_bytes(*estimate.call_args.args)
 
@@ -101,7 +105,10 @@ def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
     effort = len(study.features) ** 3 + direct * rows * channels * study.program.model.delays**2 * 10
     counted = min(chunk, max(int(options.effort / effort), 16))
     arguments = plan, np.array([0, 0, chunk])
-    kernel = partial(packed_chunk, study.program)
+
+    def kernel(size: int, *arguments: object) -> object:
+        return device_program(run_chunk, (study.program,), size, False, *arguments)
+
     turns = count_turns(partial(kernel, counted), *arguments, options=compiler_options("cpu", chunk=True))
     table = []
     for name in options.gpus:

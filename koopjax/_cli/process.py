@@ -2,14 +2,16 @@
 
 import os
 import signal
-from pathlib import Path
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
 from .._errors import InputError, check_whole
+from .._runtime.cache import enable_cache
 from .._runtime.slurm import local_device_ids
 
 _HEARTBEAT_SECONDS = 30
+_JAX_WORDS_FOR_FALSE = ("n", "no", "f", "false", "off", "0")
 
 
 class Stopped(KeyboardInterrupt):
@@ -30,19 +32,19 @@ def stop_on_signals() -> None:
 
 
 def use_compilation_cache() -> None:
-    """Call before JAX is imported. JAX runs what it finds there, so the folder must be the user's alone."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "koopjax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except (OSError, RuntimeError):
-            return
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**29))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    """Keep compiled programs for the next command. Call this before JAX is imported.
+
+    The variables that move JAX's own cache, or turn it off, do the same for this one, which replaces it.
+    If the folder is unusable or open to other users, the command runs without a cache.
+    """
+    wanted = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() not in _JAX_WORDS_FOR_FALSE
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder and "://" in folder:  # JAX takes addresses in the cloud, and this cache does not.
+        folder = None
+    if wanted and folder != "":
+        with suppress(InputError):
+            enable_cache(folder)
 
 
 def hosts_wanted(

@@ -1,1 +1,4 @@
-"""The machinery that runs chunks: devices, compiled kernels, the loop over them, and checkpoints."""
+"""The machine under the mathematics: devices, memory, hosts, and compiling programs for them.
+
+Nothing here knows about Koopman operators. `compiling` and `chunks` run any pure JAX function.
+"""

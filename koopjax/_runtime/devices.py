@@ -1,38 +1,31 @@
-"""Where realizations run, and how much memory they may take."""
+"""Finding and naming the devices on which realizations run."""
 
-import hashlib
 import os
-import re
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import jax
-import numpy as np
 
-from .._errors import InputError, check_between, check_choice
+from .._errors import InputError, check_choice
+from . import hosts
+from .hosts import all_agree, from_leader  # noqa: F401
+from .memory import memory_budget  # noqa: F401
 from .slurm import visible_gpus
+
+Device: TypeAlias = jax.Device  # type: ignore[valid-type]
 
 _INSTALL = (
     'Run pip install --upgrade "jax[cuda13]" (the `cuda13` extra of koopjax), or "jax[cuda12]" (the `cuda` '
     "extra) if the driver is older than 580."
 )
-_UNITS = {
-    "": 1,
-    "k": 10**3,
-    "m": 10**6,
-    "g": 10**9,
-    "t": 10**12,
-    "ki": 2**10,
-    "mi": 2**20,
-    "gi": 2**30,
-    "ti": 2**40,
-}
-_ASSUMED_MEMORY = 8 * 2**30
 
 
-def find_devices(device: str) -> tuple[Any, ...]:
-    """Every device of one kind, on all hosts."""
+def core_count() -> int:
+    """Return the number of CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def find_devices(device: str) -> tuple[Device, ...]:
+    """Return every device of one kind, on all hosts. `device` is "cpu", "gpu", or "auto" for the best."""
     check_choice("device", device, ("auto", "cpu", "gpu"))
     try:
         return tuple(jax.devices(None if device == "auto" else device))
@@ -44,78 +37,48 @@ def find_devices(device: str) -> tuple[Any, ...]:
         ) from error
 
 
-def idle_gpu_warnings(device: str, devices: tuple[Any, ...]) -> list[str]:
-    """Say so when a run fell back to the CPU, and nobody asked for that."""
-    asked = device == "cpu" or jax.config.jax_platforms == "cpu"  # type: ignore[attr-defined]
-    if asked or devices[0].platform != "cpu" or not visible_gpus(os.environ):
+def default_device() -> Device:
+    """Return the device of this process on which JAX computes unless it is told otherwise."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def host_device() -> Device:
+    """Return the device for small work whose result the host needs.
+
+    That is the CPU, unless JAX was started without one, as it is under `JAX_PLATFORMS=cuda`.
+    """
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_device()
+
+
+def idle_gpu_warnings(device: str, devices: tuple[Device, ...]) -> list[str]:
+    """Return a warning if the run fell back to the CPU beside a GPU, and nobody asked for that."""
+    cpu_was_asked_for = device == "cpu" or jax.config.jax_platforms == "cpu"  # type: ignore[attr-defined]
+    if cpu_was_asked_for or devices[0].platform != "cpu" or not visible_gpus(os.environ):
         return []
     return [f"This machine has an NVIDIA GPU that JAX cannot use, so the CPU did the work. {_INSTALL}"]
 
 
-def platform_of(devices: tuple[Any, ...]) -> str:
-    """Which program they run. The tests and the GPU model replace this, to give a CPU the GPU's program."""
+def platform_of(devices: tuple[Device, ...]) -> str:
+    """Return the platform whose variant of a program the devices run.
+
+    The tests and the GPU model replace this function, to give a CPU the program of a GPU.
+    """
     return devices[0].platform
 
 
-def local(devices: tuple[Any, ...]) -> list[Any]:
-    return [device for device in devices if device.process_index == jax.process_index()]
+def local(devices: tuple[Device, ...]) -> list[Device]:
+    """Return those of the devices that belong to this process."""
+    return [device for device in devices if device.process_index == hosts.index()]
 
 
-def describe(devices: tuple[Any, ...]) -> str:
-    hosts = f" on {jax.process_count()} hosts" if jax.process_count() > 1 else ""
-    return (f"{len(devices)} × " if len(devices) > 1 else "") + devices[0].device_kind + hosts
-
-
-def _host_memory() -> int:
-    total = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if hasattr(os, "sysconf")
-        else _ASSUMED_MEMORY
-    )
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def memory_budget(memory: int | str | None, device: Any) -> int:
-    """Bytes, from a number or text such as "2GB". The default is half of what the device has."""
-    if memory is None:
-        return int((device.memory_stats() or {}).get("bytes_limit") or _host_memory()) // 2
-    if not isinstance(memory, str):
-        return int(check_between("memory", memory, 0))
-    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]i?)?b?\s*", memory.lower())
-    if not found:
-        raise InputError(f"memory must be a size such as 500MB or 2GiB, not {memory!r}.")
-    return int(float(found[1]) * _UNITS[found[2] or ""])
-
-
-def from_leader(produce: Callable[[], bytes]) -> bytes:
-    """What `produce` gives on the first process, on every process. A refusal reaches all of them too."""
-    if jax.process_count() == 1:
-        return produce()
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    message = b""
-    if jax.process_index() == 0:
-        try:
-            message = b"+" + produce()
-        except InputError as error:
-            message = b"-" + str(error).encode()
-    size = int(broadcast_one_to_all(np.int32(len(message))))
-    message = np.asarray(
-        broadcast_one_to_all(np.frombuffer(message.ljust(size), np.uint8)), np.uint8
-    ).tobytes()
-    if message.startswith(b"-"):
-        raise InputError(message[1:].decode())
-    return message[1:]
-
-
-def all_agree(mine: bytes) -> bool:
-    """Whether every process has these bytes. All get the same answer."""
-    if jax.process_count() == 1:
-        return True
-    from jax.experimental.multihost_utils import process_allgather
-
-    digests = process_allgather(np.frombuffer(hashlib.sha256(mine).digest(), np.uint8))
-    return bool((digests == digests[0]).all())
+def describe(devices: tuple[Device, ...]) -> str:
+    """Return a name such as "8 × NVIDIA A100 on 2 hosts"."""
+    how_many = f"{len(devices)} × " if len(devices) > 1 else ""
+    where = f" on {hosts.count()} hosts" if hosts.count() > 1 else ""
+    return how_many + devices[0].device_kind + where

@@ -6,9 +6,7 @@ import pytest
 from reference import ringdown, stirred
 
 import koopjax
-from koopjax._montecarlo import kernels
 from koopjax._runtime import devices
-from koopjax._runtime.compiling import compiler_options
 from koopjax.linalg._platforms import on_its_platform
 
 COVARIANCE = 1e-3 * np.array([[1, 0.8, -0.5], [0.8, 2, 0], [-0.5, 0, 1]])
@@ -32,14 +30,6 @@ CASES = {
     "wide": (stirred(20, 30), 0.02, {"rank": 3, "eigenvalues": False}),
 }
 QUICK = ("direct",)
-
-
-@pytest.fixture(autouse=True)
-def unoptimized(monkeypatch):
-    """Optimizing these graphs for a CPU would take most of the tests' time."""
-    monkeypatch.setattr(
-        kernels, "compiler_options", lambda platform, **_: compiler_options(platform, brief=True)
-    )
 
 
 @pytest.mark.parametrize(
