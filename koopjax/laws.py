@@ -7,7 +7,6 @@ the singular values of K/√p, and only when the entries of K have zero mean and
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +15,13 @@ from ._errors import InputError, check_between, check_whole
 
 __all__ = ["MarchenkoPastur", "haar", "haar_entry_cdf"]
 
-_MAX_SIZE = 4096
-_MAX_COUNT = 2**63 - 1
+_MAX_SIZE = 4096  # one Haar matrix of this order already takes 128 MiB
+_MAX_COUNT = 2**63 - 1  # the largest length that NumPy can index
+_MAX_MOMENT = 100  # higher powers soon leave the range of float64
+_BISECTIONS = 53  # one for each bit of a float64
+# The tanh-sinh rule runs over |t| ≤ this. Its outermost angles then lie within 1e-22 of the edges.
+_QUADRATURE_RANGE = 3.5
+_MOMENT_NODES = 400  # on each side; generous, because negative powers peak sharply at a ratio near 1
 
 
 @dataclass(frozen=True)
@@ -49,98 +53,118 @@ class MarchenkoPastur:
 
     @property
     def support(self) -> tuple[float, float]:
-        """The edges a and b."""
+        """The edges a and b of the interval in which the values lie."""
         root = math.sqrt(self.ratio)
         return self.variance * (1 - root) ** 2, self.variance * (1 + root) ** 2
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
-        """The density. At ratio 1 it is unbounded near 0; at 0 itself it is given as 0."""
-        x = _numbers("x", x)
+        """Return the density. At ratio 1 it is unbounded near 0; at 0 itself it is given as 0."""
+        x = _real_array("x", x)
         with np.errstate(divide="ignore", invalid="ignore"):
             density = np.prod(self._edge_roots(x), axis=0) / x / (2 * np.pi * self.variance * self.ratio)
         return np.where(x <= 0, 0.0, density)
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
-        """The probability of a value at most x."""
-        return self._cdf_at(2 * np.arctan2(*self._edge_roots(_numbers("x", x))))
+        """Return the probability of a value at most x."""
+        from_low, from_high = self._edge_roots(_real_array("x", x))
+        return self._cdf_at(2 * np.arctan2(from_low, from_high))
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
-        """The inverse of `cdf`."""
-        q = _numbers("q", q)
+        """Return the inverse of `cdf`, found by bisection."""
+        q = _real_array("q", q)
         if not np.all((q >= 0) & (q <= 1)):
             raise InputError("q must hold probabilities, from 0 to 1.")
         angle = np.zeros(q.shape)
-        for step in np.pi / 2.0 ** np.arange(1, 54):
+        for step in np.pi / 2.0 ** np.arange(1, _BISECTIONS + 1):
             angle += step * (self._cdf_at(angle + step) < q)
         return np.where(q == 1, self.support[1], self._value_at(angle))
 
     def sample(self, shape: int | tuple[int, ...], seed: int = 0) -> np.ndarray:
-        """Independent draws. The eigenvalues of one matrix repel each other, and these do not."""
+        """Return independent draws. The eigenvalues of one matrix repel each other, and these do not.
+
+        For u drawn from the semicircle law on (−√c, √c), and d² = 1 − c + u²,
+
+            √x / σ = d ± u        each sign with probability (d ± u) / 2d
+        """
         lengths = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(check_whole("shape", length, 0, _MAX_COUNT) for length in lengths)
-        radius, turn, coin = _generator(seed).random((3, *shape))
-        # √x/σ = d ± u, for a semicircular u and d² = 1 − c + u², each sign with probability (d ± u)/2d.
-        u = np.sqrt(self.ratio * radius) * np.cos(np.pi * turn)
+        squared_radius, direction, coin = _generator(seed).random((3, *shape))
+        # One coordinate of a point that is uniform in a disc follows the semicircle law.
+        u = np.sqrt(self.ratio * squared_radius) * np.cos(np.pi * direction)
         d = np.sqrt(1 - self.ratio + u * u)
         return self.variance * np.where(2 * d * coin < d + u, d + u, d - u) ** 2
 
     def moment(self, k: float) -> float:
-        """E[xᵏ] for real k, so 0.5 gives the mean of the root. At ratio 1 it is infinite for k ≤ −0.5."""
-        k = check_between("k", k, -100, 100)
+        """Return E[xᵏ] for real k, so that 0.5 gives the mean of the root.
+
+        At ratio 1 it is (4σ²)ᵏ Γ(k + ½) / (√π Γ(k + 2)), and infinite for k ≤ −0.5.
+        """
+        k = check_between("k", k, -_MAX_MOMENT, _MAX_MOMENT)
         if self.ratio < 1:
-            angle, weight = self._quadrature(400)
+            angle, weight = self._quadrature(_MOMENT_NODES)
             return float(weight @ self._value_at(angle) ** k)
         if k <= -0.5:
             return math.inf
-        gammas = math.exp(math.lgamma(k + 0.5) - math.lgamma(k + 2))
-        return float(np.power(4 * self.variance, k) * gammas / math.sqrt(math.pi))
+        gamma_ratio = math.exp(math.lgamma(k + 0.5) - math.lgamma(k + 2))
+        return float(np.power(4 * self.variance, k) * gamma_ratio / math.sqrt(math.pi))
 
     def ordered_root_pdf(self, x: ArrayLike, size: int) -> np.ndarray:
-        """The densities of the square roots of `size` independent draws, largest first: (size, len(x))."""
+        """Return the densities of the square roots of `size` independent draws, largest first.
+
+        The result has shape (size, len(x)).
+        """
         size = check_whole("size", size, 1, _MAX_SIZE)
-        x = np.atleast_1d(_numbers("x", x))
-        # 2x f(x²) with x cancelled by hand at ratio 1, where it is finite at 0.
-        below, above = self._edge_roots(x * x)
+        x = np.atleast_1d(_real_array("x", x))
+        # The root's density is 2x f(x²). At ratio 1, x is cancelled by hand, which keeps it finite at 0.
+        from_low, from_high = self._edge_roots(x * x)
         with np.errstate(divide="ignore", invalid="ignore"):
-            slope = 1.0 if self.ratio == 1 else np.where(x == 0, 0.0, below / x)
-        density = np.where(x < 0, 0.0, slope * above / (np.pi * self.variance * self.ratio))
-        return _rank_weights(self.cdf(x * x), size) * density
+            low_over_x = 1.0 if self.ratio == 1 else np.where(x == 0, 0.0, from_low / x)
+        density = np.where(x < 0, 0.0, low_over_x * from_high / (np.pi * self.variance * self.ratio))
+        return _order_statistic_densities(self.cdf(x * x), size) * density
 
     def ordered_root_moments(self, size: int) -> np.ndarray:
-        """Raw moments 1 to 4 of the square roots of `size` independent draws, largest first: (size, 4)."""
+        """Return raw moments 1 to 4 of the square roots of `size` independent draws, largest first.
+
+        The result has shape (size, 4).
+        """
         size = check_whole("size", size, 1, _MAX_SIZE)
-        # The density of one rank is about 1/√size wide.
+        # The density of one rank is about 1/√size wide, so the number of nodes grows as √size.
         angle, weight = self._quadrature(100 + 20 * math.isqrt(size))
         powers = np.sqrt(self._value_at(angle))[:, None] ** np.arange(1, 5)
-        return (_rank_weights(self._cdf_at(angle), size) * weight) @ powers
+        return (_order_statistic_densities(self._cdf_at(angle), size) * weight) @ powers
 
-    # With x = σ²(1 + c − 2√c cos θ), the density of θ on (0, π) is smooth: (2/π) σ² sin²θ / x.
+    # The methods below work in the angle θ, where x = σ²(1 + c − 2√c cos θ). Unlike the density of x, that
+    # of θ on (0, π) is smooth: (2/π) σ² sin²θ / x.
 
     def _edge_roots(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return √(x − a) and √(b − x), with x clipped to the support."""
         low, high = self.support
         x = np.clip(x, low, high)
         return np.sqrt(x - low), np.sqrt(high - x)
 
     def _value_at(self, angle: np.ndarray) -> np.ndarray:
+        """Return the x that belongs to the angle θ."""
         low, high = self.support
         return low + (high - low) * np.sin(angle / 2) ** 2
 
     def _cdf_at(self, angle: np.ndarray) -> np.ndarray:
-        root, sine = math.sqrt(self.ratio), np.sin(angle)
-        turn = np.arctan2(root * sine, 1 - root * np.cos(angle))
-        probability = (angle + sine / root - (1 / self.ratio - 1) * turn) / np.pi
+        """Return F = (θ + sin θ / √c − (1/c − 1) φ) / π, where φ = arg(1 − √c e^(−iθ))."""
+        root = math.sqrt(self.ratio)
+        sine = np.sin(angle)
+        phase = np.arctan2(root * sine, 1 - root * np.cos(angle))
+        probability = (angle + sine / root - (1 / self.ratio - 1) * phase) / np.pi
         return np.where(angle >= np.pi, 1.0, np.clip(probability, 0, 1))
 
-    def _quadrature(self, half: int) -> tuple[np.ndarray, np.ndarray]:
-        """Angles and their probabilities by the tanh-sinh rule, which resolves both edges."""
-        t, step = np.linspace(-3.5, 3.5, 2 * half + 1, retstep=True)
+    def _quadrature(self, nodes_per_side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return angles and their probabilities by the tanh-sinh rule, which resolves both edges."""
+        t, step = np.linspace(-_QUADRATURE_RANGE, _QUADRATURE_RANGE, 2 * nodes_per_side + 1, retstep=True)
         angle = np.pi / (1 + np.exp(-np.pi * np.sinh(t)))
         width = step * angle * (np.pi - angle) * np.cosh(t)
         return angle, width * 2 / np.pi * self.variance * np.sin(angle) ** 2 / self._value_at(angle)
 
 
 def haar(size: int, samples: int, seed: int = 0) -> np.ndarray:
-    """Orthogonal matrices drawn uniformly from O(size): (samples, size, size).
+    """Return orthogonal matrices drawn uniformly from O(size), in shape (samples, size, size).
 
     Each is Q diag(sign Rᵢᵢ) for a Gaussian matrix QR. Without the signs, Q is not uniform.
     Half of the matrices are reflections, with determinant −1.
@@ -156,38 +180,45 @@ def haar(size: int, samples: int, seed: int = 0) -> np.ndarray:
 
 
 def haar_entry_cdf(x: ArrayLike, size: int) -> np.ndarray:
-    """The distribution function of one entry of a Haar matrix, whose density is ∝ (1 − x²)^((size − 3)/2).
+    """Return the distribution function of one entry of a Haar matrix.
 
-    At size 1 the entry is −1 or 1, and at size 3 it is uniform.
+    Its density is ∝ (1 − x²)^((size − 3)/2). At size 1 the entry is −1 or 1, and at size 3 it is uniform.
 
     >>> float(haar_entry_cdf(0.5, size=3))
     0.75
     """
     size = check_whole("size", size, 1, _MAX_SIZE)
-    x = _numbers("x", x)
+    x = _real_array("x", x)
     if size == 1:
         return (np.heaviside(x + 1, 1) + np.heaviside(x - 1, 1)) / 2
     x = np.clip(x, -1, 1)
     # Integration by parts steps the size by two, from the arcsine law or the uniform one.
-    total, term = (
-        (x / 2, x * (1 - x * x) / 4) if size % 2 else (np.arcsin(x) / np.pi, x * np.sqrt(1 - x * x) / np.pi)
-    )
+    if size % 2:
+        total = x / 2
+        term = x * (1 - x * x) / 4
+    else:
+        total = np.arcsin(x) / np.pi
+        term = x * np.sqrt(1 - x * x) / np.pi
     for n in range(4 + size % 2, size + 1, 2):
-        total, term = total + term, term * (1 - x * x) * (n - 2) / (n - 1)
+        total = total + term
+        term = term * (1 - x * x) * (n - 2) / (n - 1)
     return np.clip(0.5 + total, 0, 1)
 
 
-def _rank_weights(below: np.ndarray, size: int) -> np.ndarray:
-    """The density of each rank among `size` uniform draws, largest first, at the points `below`."""
+def _order_statistic_densities(u: np.ndarray, size: int) -> np.ndarray:
+    """Return the density of each order statistic of n = `size` uniform draws, largest first.
+
+    At a probability u, with k draws larger and j = n − 1 − k smaller, it is n! / (j! k!) uʲ (1 − u)ᵏ.
+    """
     log_factorial = np.array([math.lgamma(n + 1) for n in range(size + 1)])
-    larger = np.arange(size).reshape(-1, *[1] * below.ndim)
+    larger = np.arange(size).reshape(-1, *[1] * u.ndim)
     smaller = size - 1 - larger
     tiny = np.finfo(float).tiny
-    logs = smaller * np.log(np.maximum(below, tiny)) + larger * np.log(np.maximum(1 - below, tiny))
+    logs = smaller * np.log(np.maximum(u, tiny)) + larger * np.log(np.maximum(1 - u, tiny))
     return np.exp(logs + log_factorial[size] - log_factorial[larger] - log_factorial[smaller])
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _real_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         return np.asarray(value).astype(float, casting="same_kind")
     except (TypeError, ValueError):

@@ -1,9 +1,14 @@
 """Dataclasses as JSON plus named arrays, without pickles.
 
-An array field goes under its path joined by underscores (`empirical.mean` is `empirical_mean`), and
-everything else into JSON. A field that a stored result lacks takes its default, so fields added
-later need one. Names and settings that run to more than `LONGEST_LIST` entries are arrays too, so that the
-JSON of a wide record stays small.
+An array field is stored under its path joined by underscores (`empirical.mean` is `empirical_mean`), and
+everything else goes into JSON. Names and settings that run to more than `LONGEST_LIST` entries are arrays
+too, so that the JSON of a record with very many channels stays small.
+
+A field that a stored result lacks takes its default, so every field added later needs one. Two keys of a
+field's metadata change what happens:
+
+- `"stored": False` leaves the field out.
+- `"if_missing": function` derives the field of an older result from a dict of the fields that it has.
 """
 
 import dataclasses
@@ -17,10 +22,11 @@ from typing import Any
 import numpy as np
 
 LONGEST_LIST = 10_000
+"""The most entries in a JSON list. Beyond, the summary would be slow to parse and of no use to a reader."""
 
 
 def plain(value: Any) -> Any:
-    """`value` as strict JSON, which has no NaN or infinity: those become strings."""
+    """Return `value` in the types of strict JSON, which has no NaN or infinity: those become strings."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -34,21 +40,23 @@ def plain(value: Any) -> Any:
     return value
 
 
-def _is_long(value: Any) -> bool:
+def _is_long(value: object) -> bool:
     return isinstance(value, list | tuple | dict) and len(value) > LONGEST_LIST
 
 
-def abridged(setting: Any) -> Any:
-    """A setting as the JSON holds it: a long list of numbers or of names gives way to its digest."""
-    if not (
-        isinstance(setting, list) and _is_long(setting) and {*map(type, setting)} in ({float}, {int}, {str})
-    ):
+def abridged(setting: object) -> object:
+    """Return a setting as the JSON holds it: a long list of numbers or of names is replaced by its digest."""
+    if not isinstance(setting, list) or not _is_long(setting):
+        return setting
+    if {*map(type, setting)} not in ({float}, {int}, {str}):
         return setting
     return f"{len(setting):,} values, SHA-256 {hashlib.sha256(np.array(setting).data).hexdigest()}"
 
 
-def _names(value: Any) -> np.ndarray | None:
-    """A long tuple of names, or a long dict of names to words, as an array."""
+def _as_array(value: Any) -> np.ndarray | None:
+    """Return the array that stores an array, a long tuple of names or a long dict of words, or else None."""
+    if isinstance(value, np.ndarray):
+        return value
     if not _is_long(value):
         return None
     if isinstance(value, dict):
@@ -56,48 +64,66 @@ def _names(value: Any) -> np.ndarray | None:
     return np.array(value) if all(isinstance(item, str) for item in value) else None
 
 
+def _encode_dict(value: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str) -> dict[str, Any]:
+    """Return a dict as JSON. An entry that had to be abridged is added to `arrays` in full."""
+    tree = {}
+    for key, item in plain(value).items():
+        tree[key] = abridged(item)
+        if tree[key] is not item:
+            arrays[prefix + key] = np.array(item)
+    return tree
+
+
 def encode(instance: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> dict[str, Any]:
-    """The JSON part of a dataclass. Its arrays are added to `arrays`."""
+    """Return the JSON part of a dataclass, and add its arrays to `arrays`."""
     tree = {}
     for field in dataclasses.fields(instance):
-        value = getattr(instance, field.name)
         if not field.metadata.get("stored", True):
             continue
-        if (array := value if isinstance(value, np.ndarray) else _names(value)) is not None:
-            arrays[prefix + field.name] = array
+        value = getattr(instance, field.name)
+        path = prefix + field.name
+        if (array := _as_array(value)) is not None:
+            arrays[path] = array
         elif isinstance(value, dict):
-            entries = plain(value)
-            tree[field.name] = {key: abridged(item) for key, item in entries.items()}
-            for key, item in entries.items():
-                if tree[field.name][key] is not item:
-                    arrays[f"{prefix}{field.name}_{key}"] = np.array(item)
+            tree[field.name] = _encode_dict(value, arrays, f"{path}_")
         elif dataclasses.is_dataclass(value):
-            tree[field.name] = encode(value, arrays, f"{prefix}{field.name}_")
+            tree[field.name] = encode(value, arrays, f"{path}_")
         else:
             tree[field.name] = plain(value)
     return tree
 
 
+def _decode_dataclass(kind: Any, tree: dict[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> Any:
+    annotations = typing.get_type_hints(kind)
+    values = {}
+    for field in dataclasses.fields(kind):
+        name = field.name
+        if name in tree:
+            values[name] = decode(annotations[name], tree[name], arrays, f"{prefix}{name}_")
+        elif prefix + name in arrays:
+            array = arrays[prefix + name]
+            container = typing.get_origin(annotations[name])
+            values[name] = container(array.tolist()) if container in (tuple, dict) else array
+    for field in dataclasses.fields(kind):
+        if field.name not in values and "if_missing" in field.metadata:
+            values[field.name] = field.metadata["if_missing"](values)
+    return kind(**values)
+
+
 def decode(kind: Any, tree: Any, arrays: Mapping[str, np.ndarray], prefix: str = "") -> Any:
-    """Rebuild a value of the annotated type `kind`."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    """Rebuild a value of the annotated type `kind` from what `encode` made of it."""
     if tree is None:
         return None
-    if origin in (types.UnionType, typing.Union):
-        return decode(arguments[0], tree, arrays, prefix)
-    if origin is tuple:
-        return tuple(decode(arguments[0], item, {}) for item in tree)
-    if origin is dict:
-        long = {key: arrays[prefix + key].tolist() for key in tree if prefix + key in arrays}
-        return {key: decode(arguments[1], item, {}) for key, item in tree.items()} | long
+    container = typing.get_origin(kind)
+    item_types = typing.get_args(kind)
+    if container in (types.UnionType, typing.Union):  # a stored union is always `X | None`
+        return decode(item_types[0], tree, arrays, prefix)
+    if container is tuple:
+        return tuple(decode(item_types[0], item, {}) for item in tree)
+    if container is dict:
+        entries = {key: decode(item_types[1], item, {}) for key, item in tree.items()}
+        unabridged = {key: arrays[prefix + key].tolist() for key in tree if prefix + key in arrays}
+        return entries | unabridged
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        values = {}
-        for name in (field.name for field in dataclasses.fields(kind)):
-            if name in tree:
-                values[name] = decode(hints[name], tree[name], arrays, f"{prefix}{name}_")
-            elif prefix + name in arrays:
-                array, container = arrays[prefix + name], typing.get_origin(hints[name])
-                values[name] = container(array.tolist()) if container in (tuple, dict) else array
-        return kind(**values)
-    return float(tree) if kind is float else tree
+        return _decode_dataclass(kind, tree, arrays, prefix)
+    return float(tree) if kind is float else tree  # `float` also restores "nan" and "inf"

@@ -1,4 +1,7 @@
-"""An output folder belongs to one study."""
+"""An output folder belongs to one study: one command, on one record, with one set of options.
+
+A run may continue or replace its own study. To replace another, it must be told to overwrite.
+"""
 
 import json
 from pathlib import Path
@@ -8,12 +11,16 @@ from .._errors import InputError
 from .codec import abridged, plain
 from .fingerprints import opens_as_summary
 
+Identity = dict[str, Any]
+"""The command, the digest of the record, and each setting that changes the study, as JSON values."""
+
 # These change how much is drawn, or where, but not which study it is.
 _FREE_SETTINGS = frozenset(
     {"samples", "precision", "tolerance", "eigensolver", "device", "memory", "reading", "min_damping"}
 )
-# Options that came after release 1. At these defaults they are no part of a study's identity.
-_LATER = {
+# Options that came after release 1. At these defaults they are no part of a study's identity, so that a
+# folder from before they existed still holds the same study.
+_DEFAULTS_OF_LATER_OPTIONS = {
     "noise_filter": None,
     "distribution": "gaussian",
     "gain": None,
@@ -23,35 +30,46 @@ _LATER = {
     "band": None,
 }
 # What a study that lacks a setting had for it, if not None. `modes` took no seed in release 1.
-_IMPLIED = {"seed": 0}
+_IMPLIED_SETTINGS = {"seed": 0}
 
 REPLACE = "Choose another folder, or replace what is there with --overwrite (overwrite=True in Python)."
+"""The remedy that ends every refusal of a folder that holds something else."""
 
 
 class FolderHoldsMore(InputError):
-    """The folder holds a longer run of this study than the one asked for."""
+    """The folder holds a longer run of this study than the one asked for.
+
+    Attributes:
+        samples: The number of realizations that the folder holds.
+    """
 
     def __init__(self, message: str, samples: int = 0) -> None:
         super().__init__(message)
         self.samples = samples
 
 
-def identify(kind: str, input_hash: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """What makes two runs the same study."""
-    fixed = {name: abridged(value) for name, value in plain(settings).items() if name not in _FREE_SETTINGS}
-    fixed = {name: value for name, value in fixed.items() if name not in _LATER or value != _LATER[name]}
-    return {"command": kind, "record": input_hash, **fixed}
+def identify(kind: str, input_hash: str, settings: dict[str, Any]) -> Identity:
+    """Return what two runs must share to be the same study."""
+    identity: Identity = {"command": kind, "record": input_hash}
+    for name, value in plain(settings).items():
+        is_later_default = name in _DEFAULTS_OF_LATER_OPTIONS and value == _DEFAULTS_OF_LATER_OPTIONS[name]
+        if name not in _FREE_SETTINGS and not is_later_default:
+            identity[name] = abridged(value)
+    return identity
 
 
-def check_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
-    ours, theirs = _IMPLIED | identity, _IMPLIED | stored
-    if differing := [name for name in stored | identity if abridged(theirs.get(name)) != ours.get(name)]:
-        what = "command" if "command" in differing else ", ".join(differing)
-        raise InputError(f"{folder} holds another study, which differs in its {what}. {REPLACE}")
+def check_same(folder: Path, stored: Identity, identity: Identity) -> None:
+    """Refuse a folder whose stored study is not this one, and say in what they differ."""
+    ours = _IMPLIED_SETTINGS | identity
+    theirs = _IMPLIED_SETTINGS | stored
+    differing = [name for name in stored | identity if abridged(theirs.get(name)) != ours.get(name)]
+    if differing:
+        difference = "command" if "command" in differing else ", ".join(differing)
+        raise InputError(f"{folder} holds another study, which differs in its {difference}. {REPLACE}")
 
 
-def stored_identity(folder: Path) -> dict[str, Any] | None:
-    """The study whose results the folder holds. Someone else's summary.json is no concern here."""
+def stored_identity(folder: Path) -> Identity | None:
+    """Return the study whose results the folder holds, if any. Another program's summary.json is ignored."""
     path = folder / "summary.json"
     try:
         if not path.is_file() or not opens_as_summary(path):
@@ -62,7 +80,7 @@ def stored_identity(folder: Path) -> dict[str, Any] | None:
         raise InputError(f"{folder} holds a summary.json that is damaged. {REPLACE}") from error
 
 
-def check_results(folder: Path, identity: dict[str, Any]) -> None:
+def check_results(folder: Path, identity: Identity) -> None:
     """Refuse a folder whose results are not this study's."""
     if (stored := stored_identity(folder)) is not None:
         check_same(folder, stored, identity)
