@@ -29,7 +29,9 @@ class DrivenTarget:
         self.rows, self.dt = int(np.isfinite(result.fitted[:, 0]).sum()), result.settings["dt"]
         steady = term.source is None  # a tone, or a wave that no force drives
         turning = quantity == "frequency"
-        self.mode = LoneMode(abs(term.exponent.real), term.force, float(term.ringing or steady), turning)
+        self.mode = LoneMode(
+            abs(term.exponent.real), term.drive_variance, float(term.rings_down or steady), turning
+        )
         self.strengths = np.abs(result.amplitude[k] / self.present) ** 2 / 4
         self.noise, own = 1 / self.strengths.sum(), term.covariance[int(turning), int(turning)]
 
@@ -37,7 +39,7 @@ class DrivenTarget:
             return float(np.log(self.mode.variance(self.noise * (1 + np.exp(log_ratio)), self.rows) / own))
 
         self.background = 0.0
-        if not (steady and term.ringing) and excess(-_REACH) < 0 < excess(_REACH):
+        if not (steady and term.rings_down) and excess(-_REACH) < 0 < excess(_REACH):
             self.background = self.noise * np.exp(brentq(excess, -_REACH, _REACH))
 
     def _variance(self, noise: Array | float, rows: float) -> Array:

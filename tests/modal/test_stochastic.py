@@ -213,8 +213,8 @@ def test_the_monte_carlo_confirms_right_intervals():
 
 @pytest.mark.slow
 def test_the_monte_carlo_rejects_intervals_that_are_too_narrow(monkeypatch):
-    from koopjax._modal.stochastic import pooling
+    from koopjax._modal.stochastic import order_averaging
 
-    monkeypatch.setattr(pooling, "_bending", lambda best: np.full(len(best.exponents), 0.05))
+    monkeypatch.setattr(order_averaging, "_overlap_factors", lambda best: np.full(len(best.exponents), 0.05))
     found = koopjax.modes(ambient(5, 180), DT, samples=25)
     assert found.confirmed is False and "DISAGREES" in found.describe()

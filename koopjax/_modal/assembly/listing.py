@@ -20,7 +20,7 @@ def _shapes(terms: list[Term], width: int, quantile: float) -> dict[str, np.ndar
     phasors, (errors, relative) = np.zeros((len(terms), width), complex), np.zeros((2, len(terms), width))
     for k, term in enumerate(terms):
         own = slice(len(term.phasor))
-        phasors[k, own], errors[k, own], relative[k, own] = term.phasor, term.errors, term.relative
+        phasors[k, own], errors[k, own], relative[k, own] = term.phasor, term.phasor_errors, term.shape_errors
     return shape_fields(phasors, errors, relative, quantile)
 
 
@@ -52,7 +52,9 @@ def _ordered(terms: list[Term], spread: np.ndarray, rows: int) -> list[Term]:
         height /= _UNRESOLVED if "unresolved" in term.flags else 1
         return bool(ARTEFACTS & set(term.flags)), vague, -height
 
-    shares = np.reshape([t.duty * np.abs(t.phasor / spread) ** 2 for t in terms], (len(terms), len(spread)))
+    shares = np.reshape(
+        [t.mean_square * np.abs(t.phasor / spread) ** 2 for t in terms], (len(terms), len(spread))
+    )
     marks = faint(shares, np.array([bool({"slow", "unresolved"} & set(t.flags)) for t in terms], bool))
     terms = [replace(t, flags=t.flags + ("faint",) * int(mark)) for t, mark in zip(terms, marks, strict=True)]
     return sorted(terms, key=place)
@@ -81,7 +83,9 @@ def listed(
     shares = powers / max(powers.sum(), 1e-300)
     # Each power has twice the relative error of its phasors, and the others' errors move a share too.
     doubt = (
-        2 * shares * [np.linalg.norm(t.errors / spread) / np.linalg.norm(t.phasor / spread) for t in pairs]
+        2
+        * shares
+        * [np.linalg.norm(t.phasor_errors / spread) / np.linalg.norm(t.phasor / spread) for t in pairs]
     )
     energy = Estimate(shares, np.linalg.norm((np.eye(len(pairs)) - shares[:, None]) * doubt, axis=1))
     return pairs, {

@@ -17,10 +17,10 @@ from ..._text import listing
 from ..ringdown.fit import project
 from ..ringdown.identify import deviations
 from ..ringdown.stabilization import orders, spectrum
-from ..stochastic import simulation as replay
-from ..stochastic.identify import BandFit, Stochastic, identify
+from ..stochastic import simulation
+from ..stochastic.identify import BandFit, StochasticModel, identify
 from ..stochastic.terms import Term, terms
-from ..stochastic.undriven import Undriven, terms_of, undriven
+from ..stochastic.coloured_noise import ColouredRingdown, fit_coloured_ringdown, ringdown_terms
 from ..stretches import stretches
 from .listing import listed
 from .shared import Found, Trial, diagram, in_hertz, stored
@@ -37,27 +37,19 @@ class _Account(NamedTuple):
 
 
 def _draw_band(
-    model: Stochastic, band: BandFit, dt: float, sigma: np.ndarray,
+    model: StochasticModel, band: BandFit, dt: float, sigma: np.ndarray,
     generator: np.random.Generator, count: int, factor: np.ndarray | None,
 ) -> list[Record]:  # fmt: skip
     series, centres = band.series, band.decimation.centres
-    noise = generator.standard_normal((count, series.length, series.width)).swapaxes(0, 1)
-    if factor is None:
-        drawn = replay.simulated(band.poles.best.fit, noise)
-    else:
-        drawn = replay.with_other_sensors(band, sigma**2 * (factor**2 - 1), noise)
-    for tone, phasor in zip(model.tones, model.removal.phasors, strict=True):
-        if tone.exponent.imag < 2 * np.pi * band.band.high:
-            drawn += np.outer(np.exp(1j * tone.exponent.imag * centres), phasor @ band.weights).real[:, None]
+    drawn = simulation.draw_outputs(model, band, sigma, generator, count, factor)
     layout = {"time": centres * dt, "starts": tuple(series.starts.tolist()), "inputs": len(series.inputs)}
-    joined = (np.hstack([values, series.inputs.T]) for values in drawn.swapaxes(0, 1))
+    joined = (np.hstack([values, series.inputs.T]) for values in drawn)
     return [replace(unnamed(values, dt * band.band.step), **layout) for values in joined]
 
 
-def _what_was_done(record: Record, model: Stochastic, dt: float) -> list[str]:
+def _what_was_done(record: Record, model: StochasticModel, dt: float) -> list[str]:
     notes = []
-    struck = np.sort(np.concatenate([model.struck, *(band.struck for band in model.fits)]))
-    times = record.time[np.searchsorted(model.places, struck).clip(max=len(record.time) - 1)]
+    times = record.time[model.disturbance_rows]
     times = times[np.diff(times, prepend=record.time[0] - 25 * dt) > 30 * dt]
     if len(times):
         where = listing([f"{time:.1f}" for time in times]).replace("'", "")
@@ -65,18 +57,18 @@ def _what_was_done(record: Record, model: Stochastic, dt: float) -> list[str]:
             f"Disturbances were found near {where} s. Their rows are left out, and the fit starts "
             "afresh after each."
         )
-    if model.spikes:
-        notes.append(f"Lone spikes ({model.spikes}) were treated as dropouts.")
+    if model.spike_count:
+        notes.append(f"Lone spikes ({model.spike_count}) were treated as dropouts.")
     if model.tones:
         notes.append(
             f"Steady tones ({len(model.tones)}) were fitted as terms of their own, and taken out first."
         )
-    for band in model.fits:
+    for band in model.band_fits:
         series, (low, high, step, _) = band.series, band.band
         parts = f", in {len(series.starts)} stretches" if len(series.starts) > 1 else ""
         notes.append(
-            f"From {low / dt:.3g} to {high / dt:.3g} Hz: {band.poles.best.fit.order} states, fitted to "
-            f"{counted(series.width, 'combination')} of the channels "
+            f"From {low / dt:.3g} to {high / dt:.3g} Hz: {band.order} states, fitted to "
+            f"{counted(series.output_count, 'combination')} of the channels "
             f"over {series.length * step * dt:.4g} s at {1 / (step * dt):.3g} Hz{parts}, "
             "less an offset and a ramp."
         )
@@ -84,36 +76,36 @@ def _what_was_done(record: Record, model: Stochastic, dt: float) -> list[str]:
 
 
 def _of_innovations(
-    record: Record, model: Stochastic, kept: list[Term], sigma: np.ndarray, dt: float
+    record: Record, model: StochasticModel, kept: list[Term], sigma: np.ndarray, dt: float
 ) -> _Account:
-    width = model.line.values.shape[1]
+    width = model.timeline.values.shape[1]
     fitted = record.values.copy()
-    fitted[:, :width] = replay.fitted(model, sigma[:width])[model.places] + record.values[:, :width].mean(
-        axis=0
-    )
+    fitted[:, :width] = simulation.fitted_values(model, sigma[:width])[model.row_positions] + record.values[
+        :, :width
+    ].mean(axis=0)
     trials, free = [], {k for k, term in enumerate(kept) if term.source is None}
-    for band in model.fits:
+    for band in model.band_fits:
         truths = {
-            k: band.poles.best.exponents[term.source[1]] / (band.band.step * dt)
+            k: band.poles.chosen.exponents[term.source[1]] / (band.band.step * dt)
             for k, term in enumerate(kept)
             if term.source and term.source[0] is band
         }
         tones = {k for k in free if band.band.low < kept[k].exponent.imag / (2 * np.pi) < band.band.high}
         truths |= {k: 1j * kept[k].exponent.imag / dt for k in tones}
         trials.append(Trial(partial(_draw_band, model, band, dt, sigma[:width]), truths))
-    lead = model.fits[0]
+    lead = model.band_fits[0]
     fields = {
         "fitted": fitted,
         "sigma": sigma,
-        "spectrum": in_hertz(replay.spectrum(model), dt),
-        "stabilization": diagram(replay.stabilization(model), dt),
+        "spectrum": in_hertz(simulation.spectrum(model), dt),
+        "stabilization": diagram(simulation.stabilization(model), dt),
         "delays": lead.subspace.past * lead.band.step,
-        "rank": lead.poles.best.fit.order + 2 * len(model.tones),
+        "rank": lead.order + 2 * len(model.tones),
     }
     return _Account(fields, _what_was_done(record, model, dt), trials)
 
 
-def _of_undriven(record: Record, found: Undriven, kept: list[Term], dt: float) -> _Account:
+def _of_undriven(record: Record, found: ColouredRingdown, kept: list[Term], dt: float) -> _Account:
     model, parts = found.model, stretches(record)
     fitted = np.full_like(record.values, np.nan)
     plain = project(model.fit.poles, [part.laid_out(record.values) for part in parts])
@@ -155,21 +147,21 @@ def of_stochastic(record: Record, noise: Noise, settings: dict[str, Any], reason
         model: Any = identify(
             record, band, inputs=record.inputs, delays=settings["delays"], rank=settings["rank"]
         )
-        found, spread = terms(model, *band), model.spread
+        found, spread = terms(model, *band), model.channel_scale
         clear = [term for term in found if not {"noise", "fragile"} & set(term.flags)]
-        free = not (record.inputs or settings["rank"] or model.tones or model.struck.any())
-        if free and any(term.ringing and term.exponent.imag for term in clear):
-            simpler = undriven(record, np.array([term.exponent for term in clear]))
+        free = not (record.inputs or settings["rank"] or model.tones or model.disturbances.any())
+        if free and any(term.rings_down and term.exponent.imag for term in clear):
+            simpler = fit_coloured_ringdown(record, np.array([term.exponent for term in clear]))
         else:
             simpler = None
         if simpler:
             found = [
                 t
-                for t in terms_of(simpler)
+                for t in ringdown_terms(simpler)
                 if not t.exponent.imag or band[0] <= t.exponent.imag / (2 * np.pi) <= band[1]
             ]
         else:
-            rows = np.searchsorted(model.places, [term.onset for term in found]).clip(
+            rows = np.searchsorted(model.row_positions, [term.onset for term in found]).clip(
                 max=len(record.time) - 1
             )
             found = [replace(term, onset=int(row)) for term, row in zip(found, rows, strict=True)]

@@ -1,111 +1,189 @@
-"""The number of states, and what the doubt about it adds to each interval.
+"""The choice of the model order, which is the number of states.
 
-Too few states bias a pole in a way that its Fisher information cannot see. So the order is chosen by
-a penalised likelihood, and higher orders are fitted too. A pole's value is its mean over these fits, and its
-movement among them counts as uncertainty.
+Too few states bias a pole in a way that its Fisher information cannot see. So the order is chosen by a
+penalised likelihood, higher orders are fitted too, and each pole is averaged over all of these fits.
 """
+
+import math
 
 import numpy as np
 
-from .innovations import Predictor, exponents_of, polish
-from .poles import poles
-from .pooling import Consensus, pooled
+from .innovations import Predictor, exponents_of, levenberg_marquardt
+from .order_averaging import Alternative, AveragedPoles, average_over_orders
+from .poles import poles_of
 from .series import Series
-from .subspace import Subspace, lag_gram
+from .subspace import Subspace, lagged_gram
 
-_MOST_ORDER = 72
-_MOST_PARAMETERS = 2400
-_MOST_NUMBERS = 4e7  # in the filtered signals of one step
-_STEPS = 6
-_HOPE = 6  # of deviance for each parameter dropped, that polishing may win back
-_WORK = 2.5e9  # multiplications for the steps of one fit
-_FINAL_WORK = 1.2e11  # the same for the two steps of a large fit that was chosen
-_RIVALS = {0: 2.0, 1: 1.0, 2: 1.0, 4: 1.0}  # weights of the subspace fits, by strides above the best order
+# These limits on the order bound time and memory. Only a grid with dozens of visible modes reaches them.
+_MAX_ORDER = 72
+_MAX_PARAMETERS = 2400  # The information matrix is this size squared.
+_MAX_SIGNAL_VALUES = 4e7  # The filtered signals of one step then take 320 MB.
+_ORDER_ALWAYS_AFFORDED = 16  # However long the series is, that last limit allows this order.
+_MIN_ROWS_PER_STATE = 5
+
+# The steps of one fit may take this many multiplications. Large fits therefore get few steps or none, which
+# costs little: they have many outputs, and with many outputs the subspace start is nearly efficient.
+_MAX_STEPS = 6
+_WORK_PER_FIT = 2.5e9
+_WORK_FOR_CHOSEN_FIT = 8 * _WORK_PER_FIT
+_WORK_FOR_TWO_STEPS = 1.2e11  # The chosen fit gets at least two steps if they cost no more than this.
+
+# Dropping a zero is tried only if it costs less than this much deviance for each parameter dropped, as
+# refitting seldom wins back more. A higher value costs time, and a lower one leaves chance poles in.
+_RECOVERABLE_DEVIANCE = 6
+_STEPS_AFTER_PRUNING = 3
+
+# The weights in the average over orders (tuned). Fits of the chosen order count double. The subspace fits
+# are keyed by the number of strides above the chosen order.
+_CHOSEN_WEIGHT = 2.0
+_OTHER_FIT_WEIGHT = 1.0
+_SUBSPACE_WEIGHTS = {0: 2.0, 1: 1.0, 2: 1.0, 4: 1.0}
+
+# Limits on the horizon, in columns of the past, which are rows × signals. Few columns miss slow dynamics,
+# and many make the canonical correlations of noise large.
+_MIN_PAST_COLUMNS = 16
+_MAX_PAST_COLUMNS = 120
+_MAX_HORIZON = 60
 
 
-def horizon(series: Series) -> int:
-    """Rows of past and of future: twice the order of the best autoregression, as far as the rows allow."""
-    p, k = series.width, series.width + len(series.inputs)
-    longest = max(span.stop - span.start for span in series.spans)
-    afforded = max(series.length / (6 * k), min(series.length / (3 * k), 3))
-    most = int(max(min(afforded, longest / 4, max(120 / k, 4), 60), 2))
-    gram, count = lag_gram(series, most + 1)
-    root = np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
-    deviances = 2 * count * np.log(np.diag(root)).reshape(-1, k)[:, :p].sum(axis=1)
-    best = int(np.argmin(deviances + 2 * p * k * np.arange(most + 1)))
-    return min(max(2 * best, 3, 16 // p), most)
+def choose_horizon(series: Series) -> int:
+    """Return the rows of past and of future: twice the order of the best autoregression, within limits.
+
+    The autoregression is chosen by Akaike's criterion.
+    """
+    outputs = series.output_count
+    signals = series.signal_count
+    # Six rows for each column of the past, or three if that is what it takes to reach a horizon of 3.
+    afforded = max(series.length / (6 * signals), min(series.length / (3 * signals), 3))
+    limits = (afforded, series.longest_span / 4, max(_MAX_PAST_COLUMNS / signals, 4), _MAX_HORIZON)
+    longest = int(max(min(limits), 2))
+
+    # The diagonal of the Cholesky factor holds the prediction errors of the autoregressions of every order.
+    gram, degrees_of_freedom = lagged_gram(series, longest + 1)
+    root = np.linalg.cholesky(gram + (1e-12 * np.trace(gram) + 1e-300) * np.eye(len(gram)))
+    deviances = 2 * degrees_of_freedom * np.log(np.diag(root)).reshape(-1, signals)[:, :outputs].sum(axis=1)
+    best = int(np.argmin(deviances + 2 * outputs * signals * np.arange(longest + 1)))
+    return min(max(2 * best, 3, _MIN_PAST_COLUMNS // outputs), longest)
 
 
-def _criterion(fit: Predictor) -> float:
-    """Each pair of states pays what noise would gain it with a chance of 1/rows² (Laurent and Massart)."""
-    series = fit.series
-    each, rarity = 2 * (series.width + len(series.sources)), 2 * np.log(series.length)
-    price = each + 2 * np.sqrt(each * rarity) + 2 * rarity
-    return fit.cost + fit.order / 2 * price * series.length / fit.freedom
+def _penalised_cost(predictor: Predictor) -> float:
+    """Return the cost plus, for each pair of states, what noise would gain it with a chance of 1/rows².
+
+    Laurent and Massart's bound says that χ² with d degrees of freedom exceeds d + 2√(dx) + 2x with a chance
+    of at most exp(−x).
+    """
+    series = predictor.series
+    d = 2 * series.parameters_per_state
+    x = 2 * np.log(series.length)
+    price_per_pair = d + 2 * np.sqrt(d * x) + 2 * x
+    return (
+        predictor.cost + predictor.order / 2 * price_per_pair * series.length / predictor.degrees_of_freedom
+    )
 
 
-def _steps(series: Series, order: int, work: float = _WORK) -> int:
-    """Large fits get few steps or none. Their start is all but efficient, as they have many outputs."""
-    size = order * (len(series.sources) + 1)
-    return int(min(work / (size**2 * (series.length + size)), _STEPS))
+def _affordable_steps(series: Series, order: int, work: float = _WORK_PER_FIT) -> int:
+    """Return the number of Levenberg–Marquardt steps that `work` multiplications pay for."""
+    parameters = order * (len(series.sources) + 1)
+    work_per_step = parameters**2 * (series.length + parameters)
+    return int(min(work / work_per_step, _MAX_STEPS))
 
 
 def _stride(order: int) -> int:
+    """Return the distance between the orders that are tried: an even number near an eighth of the order."""
     return max(2, 2 * round(order / 16))
 
 
-def _pruned(fit: Predictor) -> Predictor:
-    """Without the zeros that only cancel a pole. Such a pair fits one chance peak of the spectrum."""
-    while len(fit.zeros) > 1 and _steps(fit.series, fit.order):
-        trial = fit.without(int(fit.losses().argmin()))
-        if _criterion(trial) > _criterion(fit) + _HOPE * (fit.parameters - trial.parameters):
+def _prune(predictor: Predictor) -> Predictor:
+    """Drop the zeros that only cancel a pole. Such a pair fits one chance peak of the spectrum."""
+    series = predictor.series
+    while len(predictor.zeros) > 1 and _affordable_steps(series, predictor.order):
+        trial = predictor.without_zero(int(predictor.removal_costs().argmin()))
+        recoverable = _RECOVERABLE_DEVIANCE * (predictor.parameter_count - trial.parameter_count)
+        if _penalised_cost(trial) > _penalised_cost(predictor) + recoverable:
             break
-        trial = polish(trial, min(_steps(fit.series, trial.order), 3))
-        if _criterion(trial) > _criterion(fit):
+        trial = levenberg_marquardt(trial, min(_affordable_steps(series, trial.order), _STEPS_AFTER_PRUNING))
+        if _penalised_cost(trial) > _penalised_cost(predictor):
             break
-        fit = trial
-    return fit
+        predictor = trial
+    return predictor
 
 
-def fits(subspace: Subspace, order: int | None) -> list[Predictor]:
-    """The fit of the best order, or of the one given, and up to two of higher orders."""
-    series, done = subspace.series, dict[int, Predictor]()
-    each = len(series.sources) + 1
-    most = min(series.length / 5, _MOST_ORDER, _MOST_PARAMETERS / each)
-    most = min(most, max(_MOST_NUMBERS / each / series.length, 16))
-    most = max(min(subspace.most, max(int(most), order or 0)), 1)
+def _highest_order(subspace: Subspace, given_order: int | None) -> int:
+    series = subspace.series
+    parameters_per_state = len(series.sources) + 1
+    affordable = min(
+        series.length / _MIN_ROWS_PER_STATE,
+        _MAX_ORDER,
+        _MAX_PARAMETERS / parameters_per_state,
+        max(_MAX_SIGNAL_VALUES / parameters_per_state / series.length, _ORDER_ALWAYS_AFFORDED),
+    )
+    return max(min(subspace.max_order, max(int(affordable), given_order or 0)), 1)
 
-    def fitted(n: int) -> float:
-        if n not in done:
-            done[n] = polish(subspace.start(n), _steps(series, n))
-        return _criterion(done[n])
 
-    # Wachter's edge: the largest squared canonical correlation that noise gives.
-    crowding = min(len(subspace.correlations) / subspace.count, 0.45)
-    edge = 4 * crowding * (1 - crowding)
-    best = min(order or max(int(np.sum(subspace.correlations**2 > edge)), 2), most)
-    step = _stride(best)
-    while True:
-        higher = [n for n in (best + step, best + 2 * step) if n <= most]
-        better = min([best, *higher], key=fitted)
-        if better == best and best > step + 1 and order is None and _steps(series, best):
-            better = min(best, best - step, key=fitted)
-        if better == best or order is not None:
+def _first_guess(subspace: Subspace) -> int:
+    """Return the number of canonical correlations above the largest that noise gives (Wachter's edge)."""
+    # The formula holds below a ratio of 1/2, at which the edge reaches 1.
+    columns_per_row = min(len(subspace.correlations) / max(subspace.degrees_of_freedom, 1), 0.45)
+    squared_edge = 4 * columns_per_row * (1 - columns_per_row)
+    return max(int(np.sum(subspace.correlations**2 > squared_edge)), 2)
+
+
+def _search_orders(subspace: Subspace, given_order: int | None) -> tuple[Predictor, list[Predictor]]:
+    """Return the fit of the best order, or of the one given, and up to two fits of neighbouring orders."""
+    series = subspace.series
+    fits: dict[int, Predictor] = {}
+
+    def cost_at(order: int) -> float:
+        if order not in fits:
+            fits[order] = levenberg_marquardt(subspace.predictor(order), _affordable_steps(series, order))
+        return _penalised_cost(fits[order])
+
+    highest = _highest_order(subspace, given_order)
+    best = min(given_order or _first_guess(subspace), highest)
+    stride = _stride(best)
+    # Each move lowers the cost, so no order is visited twice.
+    for _ in range(highest):
+        higher = [order for order in (best + stride, best + 2 * stride) if order <= highest]
+        better = min([best, *higher], key=cost_at)
+        if given_order is not None:
+            break
+        if better == best and best > stride + 1 and _affordable_steps(series, best):
+            better = min(best, best - stride, key=cost_at)
+        if better == best:
             break
         best = better
-    lower = [best - step] if len(higher) < 2 and best - step in done else []
-    return [done[best] if order else _pruned(done[best]), *(done[n] for n in (*higher, *lower))]
+    lower = [best - stride] if len(higher) < 2 and best - stride in fits else []
+    chosen = fits[best] if given_order else _prune(fits[best])
+    return chosen, [fits[order] for order in (*higher, *lower)]
 
 
-def consensus(series: Series, past: int | None, order: int | None) -> tuple[Consensus, Subspace]:
-    past = past or max(horizon(series), -(-(order or 0) // series.width) + 1)
-    subspace = Subspace(series, past, past)
-    best, *others = fits(subspace, order)
-    steps = _steps(series, best.order)
-    if steps < 2 <= _steps(series, best.order, _FINAL_WORK):
-        best = polish(best, steps := max(_steps(series, best.order, 8 * _WORK), 2))
-    rivals = [(1.0, exponents_of(fit.transition)) for fit in others if _steps(series, fit.order) > 1]
-    for strides, weight in _RIVALS.items():
-        if (n := best.order + strides * _stride(best.order)) <= subspace.most:
-            rivals.append((weight, subspace.exponents(n)))
-    return pooled(poles(best), rivals, 2.0 * (steps > 1)), subspace
+def fit_series(
+    series: Series, horizon: int | None = None, order: int | None = None
+) -> tuple[AveragedPoles, Subspace]:
+    """Return the poles of a series, and the subspace analysis that started their fit.
+
+    The horizon of that analysis and the order are chosen unless they are given.
+    """
+    if not horizon:
+        needed_for_order = math.ceil((order or 0) / series.output_count) + 1
+        horizon = max(choose_horizon(series), needed_for_order)
+    subspace = Subspace(series, horizon, horizon)
+    chosen, others = _search_orders(subspace, order)
+
+    steps = _affordable_steps(series, chosen.order)
+    if steps < 2 <= _affordable_steps(series, chosen.order, _WORK_FOR_TWO_STEPS):
+        steps = max(_affordable_steps(series, chosen.order, _WORK_FOR_CHOSEN_FIT), 2)
+        chosen = levenberg_marquardt(chosen, steps)
+
+    # A fit that had fewer than two steps is little more than its subspace start, which is counted below.
+    chosen_weight = _CHOSEN_WEIGHT if steps > 1 else 0.0
+    alternatives = [
+        Alternative(_OTHER_FIT_WEIGHT, exponents_of(fit.transition))
+        for fit in others
+        if _affordable_steps(series, fit.order) > 1 and np.isfinite(fit.cost)
+    ]
+    for strides, weight in _SUBSPACE_WEIGHTS.items():
+        other_order = chosen.order + strides * _stride(chosen.order)
+        if other_order <= subspace.max_order:
+            alternatives.append(Alternative(weight, subspace.exponents(other_order)))
+    return average_over_orders(poles_of(chosen), chosen_weight, alternatives), subspace

@@ -1,126 +1,188 @@
-"""A record laid on one even grid, and the same at a lower rate."""
+"""A record laid on one even grid of rows, and its decimation to a lower rate."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..._io.record import Record
 from ..stretches import steps
 
-_STRIDE = 4  # rows, over which noise changes as much as over one, and a random walk 4 times as much
+MISSING = -1
+"""The label of a row that holds no data."""
+
+# A component with less than this share of the leading one's variance is rounding, as of a repeated channel.
+_NEGLIGIBLE_VARIANCE = 1e-7
+
+# Over 4 rows, the variance of a change is that over 1 row for white noise, 4 times it for a random walk, and
+# up to 16 times it for smooth motion. A ratio of 6 therefore leaves out both kinds of noise.
+_SMOOTHNESS_LAG = 4
+_SMOOTH_VARIANCE_RATIO = 6
+
+# The low pass against aliases is a sinc under a Kaiser window. Its cut-off lies a little above the new
+# Nyquist frequency, which keeps the usable band flat at the price of aliases just below that frequency.
+_CUTOFF_OVER_NYQUIST = 1.1
+_KAISER_BETA = 6
 
 
-def runs(mask: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "runs 2"]:
-    """The first row of each run of True, and the row after its last."""
+def true_runs(mask: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "runs 2"]:
+    """Return the first row of each run of True, and the row after its last."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Values, and for each row the trajectory that it lies on. A missing row's label is −1."""
+    """Evenly spaced rows, some of which may be missing.
+
+    Attributes:
+        values: One row for each time step. The values of a missing row mean nothing.
+        labels: The trajectory that each row lies on, or `MISSING`. The system's state runs on within a
+            trajectory, even through missing rows, and may jump between two.
+    """
 
     values: Float[np.ndarray, "time channels"]
     labels: Int[np.ndarray, " time"]
 
     @property
-    def seen(self) -> Bool[np.ndarray, " time"]:
-        return self.labels >= 0
+    def length(self) -> int:
+        return len(self.labels)
+
+    @property
+    def present(self) -> Bool[np.ndarray, " time"]:
+        return self.labels != MISSING
 
     def linked(self, lag: int = 1) -> Bool[np.ndarray, " pairs"]:
-        """Whether each row lies on one trajectory with the row `lag` later."""
-        return (self.labels[lag:] == self.labels[:-lag]) & self.seen[lag:]
+        """Return whether each row lies on one trajectory with the row `lag` later."""
+        return (self.labels[lag:] == self.labels[:-lag]) & self.present[lag:]
 
-    def changes(self, lag: int = 1) -> Float[np.ndarray, "pairs channels"]:
-        """Centred differences, which know no drift or step. They are 0 where rows are not linked."""
-        changes, linked = self.values[lag:] - self.values[:-lag], self.linked(lag)[:, None]
-        changes *= linked
-        changes -= changes.sum(axis=0) / max(linked.sum(), 1)
-        return changes * linked
+    def differences(self, lag: int = 1) -> Float[np.ndarray, "pairs channels"]:
+        """Return the differences over `lag` rows less their mean, and 0 where the rows are not linked.
+
+        They are blind to offsets, to ramps and to jumps between trajectories.
+        """
+        linked = self.linked(lag)[:, None]
+        differences = self.values[lag:] - self.values[:-lag]
+        differences *= linked
+        differences -= differences.sum(axis=0) / max(linked.sum(), 1)
+        differences *= linked
+        return differences
 
     @property
     def spans(self) -> list[slice]:
         """The unbroken stretches of two rows or more."""
-        return [slice(a, b + 1) for a, b in runs(self.linked()).tolist()]
+        return [slice(first, last + 1) for first, last in true_runs(self.linked()).tolist()]
 
-    def mixed(self, weights: Float[np.ndarray, "channels k"]) -> "Timeline":
+    def combined(self, weights: Float[np.ndarray, "channels k"]) -> "Timeline":
+        """Return the timeline of these linear combinations of the channels."""
         return replace(self, values=self.values @ weights)
 
-    def bridged(self, longest: int) -> "Timeline":
-        """With straight lines over the gaps of up to `longest` rows within a trajectory."""
-        values, labels = self.values.copy(), self.labels.copy()
-        for a, b in runs(~self.seen).tolist():
-            if a > 0 and b < len(labels) and b - a <= longest and labels[a - 1] == labels[b]:
-                values[a:b], labels[a:b] = np.linspace(values[a - 1], values[b], b - a + 2)[1:-1], labels[b]
+    def bridged(self, longest_gap: int) -> "Timeline":
+        """Return the timeline with straight lines across each gap of up to `longest_gap` rows.
+
+        Only gaps within one trajectory are bridged.
+        """
+        values = self.values.copy()
+        labels = self.labels.copy()
+        for first, stop in true_runs(~self.present).tolist():
+            is_inside = first > 0 and stop < len(labels)
+            if is_inside and stop - first <= longest_gap and labels[first - 1] == labels[stop]:
+                values[first:stop] = np.linspace(values[first - 1], values[stop], stop - first + 2)[1:-1]
+                labels[first:stop] = labels[stop]
         return Timeline(values, labels)
 
-    def directions(self, most: int, lags: tuple[int, ...]) -> Float[np.ndarray, "channels k"]:
-        """Weights that give the principal components of the changes over several lags, whatever the units."""
-        covariance = np.zeros((self.values.shape[1],) * 2)
-        scale = self.changes(lags[0]).std(axis=0)
+    def principal_weights(self, max_count: int, lags: tuple[int, ...]) -> Float[np.ndarray, "channels k"]:
+        """Return the weights that give the principal components of the differences, strongest first.
+
+        Each channel is scaled by the size of its own differences, so units do not matter. Every lag counts
+        equally, so that slow and fast motion both find a place among the components.
+        """
+        scale = self.differences(lags[0]).std(axis=0)
         scale[scale == 0] = np.inf
-        for lag in (lag for lag in lags if lag == lags[0] or 4 * lag < len(self.labels)):
-            changes = self.changes(lag)
-            changes /= scale
-            gram = changes.T @ changes
+        usable_lags = [lag for lag in lags if lag == lags[0] or 4 * lag < self.length]
+        covariance = np.zeros((len(scale), len(scale)))
+        for lag in usable_lags:
+            differences = self.differences(lag)
+            differences /= scale
+            gram = differences.T @ differences
             covariance += gram / (np.trace(gram) or 1.0)
-        powers, vectors = np.linalg.eigh(covariance)
-        count = np.clip(np.sum(powers > 1e-7 * powers[-1]), 1, most)
-        return vectors[:, : -count - 1 : -1] / scale[:, None]
+        variances, vectors = np.linalg.eigh(covariance)
+        count = np.clip(np.sum(variances > _NEGLIGIBLE_VARIANCE * variances[-1]), 1, max_count)
+        return vectors[:, ::-1][:, :count] / scale[:, None]
 
-    def moving(self, most: int) -> int:
-        """How many of the leading components move far more over a few rows than their noise would."""
-        line = self.mixed(self.directions(most, (_STRIDE,)))
-        return int(np.sum(line.changes(_STRIDE).var(axis=0) > 6 * line.changes().var(axis=0)))
+    def count_smooth_components(self, max_count: int) -> int:
+        """Return how many of the leading components hold smooth motion, and not just noise."""
+        components = self.combined(self.principal_weights(max_count, (_SMOOTHNESS_LAG,)))
+        over_several_rows = components.differences(_SMOOTHNESS_LAG).var(axis=0)
+        over_one_row = components.differences().var(axis=0)
+        return int(np.sum(over_several_rows > _SMOOTH_VARIANCE_RATIO * over_one_row))
 
 
-def laid_out(record: Record) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
-    """The timeline, and the place of each of the record's rows on it."""
-    apart = steps(record)
-    # A long gap keeps its length, up to a point, so that a steady oscillation keeps its phase.
-    gaps = np.diff(record.time, prepend=record.time[0]) / record.dt
-    gaps = np.clip(np.round(gaps), 1, max(len(apart) // len(record.starts), 1)).astype(int)
-    places = np.cumsum(np.where(apart > 0, apart, gaps)) - 1
-    values, labels = np.zeros((places[-1] + 1, record.values.shape[1])), np.full(places[-1] + 1, -1)
-    values[places], labels[places] = record.values - record.values.mean(axis=0), np.cumsum(apart == 0)
-    return Timeline(values, labels), places
+def lay_out(record: Record) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
+    """Return the centred record as a timeline, and the position on it of each of the record's rows."""
+    row_steps = steps(record)
+    starts_trajectory = row_steps == 0
+    # A gap between trajectories keeps its length, so that a steady oscillation keeps its phase across it.
+    # The cap keeps the timeline within about twice the length of the record.
+    longest_gap = max(len(row_steps) // len(record.starts), 1)
+    clock_steps = np.round(np.diff(record.time, prepend=record.time[0]) / record.dt)
+    clock_steps = np.clip(clock_steps, 1, longest_gap).astype(int)
+    positions = np.cumsum(np.where(starts_trajectory, clock_steps, row_steps)) - 1
+
+    values = np.zeros((positions[-1] + 1, record.values.shape[1]))
+    values[positions] = record.values - record.values.mean(axis=0)
+    labels = np.full(len(values), MISSING)
+    labels[positions] = np.cumsum(starts_trajectory)
+    return Timeline(values, labels), positions
 
 
 @dataclass(frozen=True, eq=False)
 class Decimation:
-    """Weighted means of blocks of rows. Any such filter leaves the poles as they are.
+    """Weighted means of blocks of rows. Like any finite filter, it leaves the poles as they are.
 
     Attributes:
-        firsts: The first row that goes into each new one.
+        step: The number of old rows from one new row to the next.
+        taps: The weights of the mean.
+        first_rows: The first old row that goes into each new one.
     """
 
     step: int
     taps: Float[np.ndarray, " taps"]
-    firsts: Int[np.ndarray, " rows"]
+    first_rows: Int[np.ndarray, " rows"]
+
+    @property
+    def delay(self) -> float:
+        """The number of old rows from the start of a block to its centre."""
+        return (len(self.taps) - 1) / 2
 
     @property
     def centres(self) -> Float[np.ndarray, " rows"]:
-        return self.firsts + (len(self.taps) - 1) / 2
+        return self.first_rows + self.delay
 
     def apply(self, values: Float[np.ndarray, "time channels"]) -> Float[np.ndarray, "rows channels"]:
-        total = np.zeros((len(self.firsts), values.shape[1]))
+        total = np.zeros((len(self.first_rows), values.shape[1]))
         for lag, tap in enumerate(self.taps):
-            total += tap * values[self.firsts + lag]
+            total += tap * values[self.first_rows + lag]
         return total
 
-    def gain(self, exponents: np.ndarray) -> np.ndarray:
-        """What it multiplies exp(s·t) by, with t in the old rows."""
-        return (
-            np.exp(exponents[..., None] * (np.arange(len(self.taps)) - (len(self.taps) - 1) / 2)) @ self.taps
-        )
+    def gain(self, exponents: Complex[np.ndarray, "*m"]) -> Complex[np.ndarray, "*m"]:
+        """Return the factor by which the filter multiplies exp(s·t), with t in old rows."""
+        offsets = np.arange(len(self.taps)) - self.delay
+        return np.exp(exponents[..., None] * offsets) @ self.taps
 
 
-def decimated(line: Timeline, step: int, blocks: int) -> tuple[Decimation, Timeline]:
-    """Every `step`-th mean. Over several `blocks` the filter is a low pass that stops aliases."""
+def decimate(timeline: Timeline, step: int, blocks: int) -> tuple[Decimation, Timeline]:
+    """Return a mean for every `step`-th row of each unbroken stretch, with the stretches end to end.
+
+    With one block it is the plain mean of `step` rows. Over several `blocks` of that length, the filter is
+    a low pass that stops aliases.
+    """
     size = step * blocks
-    offsets = np.arange(size) - (size - 1) / 2
-    taps = np.sinc(1.1 * offsets / step) * np.kaiser(size, 6) if blocks > 1 else np.ones(size)
-    firsts = [np.arange(span.start, span.stop - size + 1, step) for span in line.spans]
-    decimation = Decimation(step, taps / taps.sum(), np.concatenate(firsts))
-    labels = np.repeat(np.arange(len(firsts)), [len(rows) for rows in firsts])
-    return decimation, Timeline(decimation.apply(line.values), labels)
+    if blocks > 1:
+        offsets = np.arange(size) - (size - 1) / 2
+        taps = np.sinc(_CUTOFF_OVER_NYQUIST * offsets / step) * np.kaiser(size, _KAISER_BETA)
+    else:
+        taps = np.ones(size)
+    first_rows = [np.arange(span.start, span.stop - size + 1, step) for span in timeline.spans]
+    decimation = Decimation(step, taps / taps.sum(), np.concatenate([np.zeros(0, int), *first_rows]))
+    labels = np.repeat(np.arange(len(first_rows)), [len(rows) for rows in first_rows])
+    return decimation, Timeline(decimation.apply(timeline.values), labels)
