@@ -10,9 +10,13 @@ import numpy as np
 from .._errors import InputError
 from ._eigen import Eigenpairs, decompose, eigenpairs, eigenvalues, needs_balance
 
+# A short batch is padded to this many entries, which cost little to solve, or to this many matrices.
+_PADDED_ENTRIES = 4096
+_PADDED_MATRICES = 256
+
 
 def eigvals(matrices: Any) -> Any:
-    """The eigenvalues of real matrices (..., p, p), as a complex array (..., p).
+    """Return the eigenvalues of real matrices (..., p, p), as a complex array (..., p).
 
     The QR algorithm runs on the whole batch at once in plain JAX, so it stays on the device and works
     under `jit`, `vmap` and `grad`. Each λ is an exact eigenvalue of a nearby matrix:
@@ -30,14 +34,18 @@ def eigvals(matrices: Any) -> Any:
     array([[0.+2.j, 0.-2.j],
            [3.+0.j, 5.+0.j]])
     """
-    array = _checked(matrices)
-    batch = _flat(array)
-    values = _on_host(batch, vectors=False)[0] if isinstance(array, np.ndarray) else eigenvalues(batch, "jax")
+    array = _as_real_matrices(matrices)
+    batch = _flatten_batch(array)
+    values = (
+        _solve_numpy_batch(batch, vectors=False)[0]
+        if isinstance(array, np.ndarray)
+        else eigenvalues(batch, "jax")
+    )
     return values.reshape(array.shape[:-1])
 
 
 def eig(matrices: Any) -> Eigenpairs:
-    """The eigenvalues (..., p), right eigenvectors (..., p, p) and status (...) of real matrices.
+    """Return the eigenvalues (..., p), right eigenvectors (..., p, p) and status (...) of real matrices.
 
     The vectors are columns of unit length, with their largest entry real and positive:
 
@@ -50,21 +58,21 @@ def eig(matrices: Any) -> Eigenpairs:
     >>> values.real, vectors[:, 1].real.round(6), bool(converged)
     (array([2., 6.]), array([0.6, 0.8]), True)
     """
-    array = _checked(matrices)
+    array = _as_real_matrices(matrices)
     if isinstance(array, np.ndarray):
-        values, vectors = _on_host(_flat(array), vectors=True)
+        values, vectors = _solve_numpy_batch(_flatten_batch(array), vectors=True)
         converged = ~np.isnan(values[:, 0])
     else:
-        values, vectors, converged = eigenpairs(_flat(array), "jax")
+        values, vectors, converged = eigenpairs(_flatten_batch(array), "jax")
     shape = array.shape
     return Eigenpairs(values.reshape(shape[:-1]), vectors.reshape(shape), converged.reshape(shape[:-2]))
 
 
-def _checked(matrices: Any) -> Any:
-    """A float32 or float64 array of square matrices: NumPy's, unless the input holds JAX arrays."""
+def _as_real_matrices(matrices: Any) -> Any:
+    """Return a float32 or float64 array of square matrices: NumPy's, unless the input holds JAX arrays."""
     try:
-        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(matrices))
-        array: Any = jnp.asarray(matrices) if traced else np.asarray(matrices)
+        holds_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(matrices))
+        array: Any = jnp.asarray(matrices) if holds_jax_arrays else np.asarray(matrices)
     except (TypeError, ValueError):
         raise InputError("matrices must be an array of numbers, with rows of equal length.") from None
     if np.ma.is_masked(matrices):
@@ -73,26 +81,32 @@ def _checked(matrices: Any) -> Any:
         raise InputError(f"matrices must hold real numbers, not {array.dtype}.")
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] == 0:
         raise InputError(f"matrices must have shape (..., p, p) with p ≥ 1, not {array.shape}.")
-    if traced:
+    if holds_jax_arrays:
         return array.astype(jnp.promote_types(jnp.result_type(array, float), jnp.float32))
     return array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
 
 
-def _flat(array: Any) -> Any:
+def _flatten_batch(array: Any) -> Any:
     return array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
 
 
-def _on_host(batch: np.ndarray, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
+def _solve_numpy_batch(batch: np.ndarray, vectors: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Solve a NumPy batch in its own precision, and return its values and vectors as NumPy arrays."""
     count, p, _ = batch.shape
     # Compiling takes seconds, so batches of similar length share one shape. Zeros converge at once.
-    padded = np.zeros((max(1 << (count - 1).bit_length(), min(4096 // p**2, 256), 1), p, p), batch.dtype)
+    next_power_of_two = 1 << (count - 1).bit_length()
+    shortest = min(_PADDED_ENTRIES // p**2, _PADDED_MATRICES)
+    padded = np.zeros((max(next_power_of_two, shortest, 1), p, p), batch.dtype)
     # XLA reads a subnormal number as zero, so tiny matrices are scaled up here.
-    boost = np.maximum(-np.frexp(np.abs(batch).max(axis=(1, 2)))[1], 0)[:, None]
-    padded[:count] = np.ldexp(batch, boost[..., None])
+    exponents = np.maximum(-np.frexp(np.abs(batch).max(axis=(1, 2)))[1], 0)[:, None]
+    padded[:count] = np.ldexp(batch, exponents[..., None])
     # The caller may be tracing, and a constant should still give a constant.
     with jax.enable_x64(), jax.ensure_compile_time_eval():
         placed = jnp.asarray(padded)
-        found = decompose(placed, vectors, bool(needs_balance(placed)), placed.devices().pop().platform)
-        values, columns = (np.array(array)[:count] for array in found)
-    values.real, values.imag = np.ldexp(values.real, -boost), np.ldexp(values.imag, -boost)
+        decomposition = decompose(
+            placed, vectors, bool(needs_balance(placed)), placed.devices().pop().platform
+        )
+        values, columns = (np.array(array)[:count] for array in decomposition)
+    values.real = np.ldexp(values.real, -exponents)
+    values.imag = np.ldexp(values.imag, -exponents)
     return values, columns

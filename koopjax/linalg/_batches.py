@@ -1,4 +1,4 @@
-"""Mapping a function over many arguments, so many at a time."""
+"""Mapping a function over many arguments in bounded memory."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,18 +9,21 @@ from jax import Array, lax
 
 
 def in_batches(function: Callable[..., Any], most: int) -> Callable[..., Any]:
-    """Like `jax.vmap`, in the memory of `most` calls. The last batch is filled up, so it compiles once."""
+    """Return a function like `jax.vmap(function)` that needs the memory of only `most` calls.
+
+    The last batch is filled up with repeats of the last argument, so that `function` is compiled once.
+    """
 
     def mapped(*arguments: Array) -> Any:
         total = len(arguments[0])
-        count = -(-total // max(most, 1))
-        size = -(-total // count)
+        batches = -(-total // max(most, 1))
+        size = -(-total // batches)
         if size == 1:
             return lax.map(lambda row: function(*row), arguments)
-        if count == 1:
+        if batches == 1:
             return jax.vmap(function)(*arguments)
-        places = jnp.minimum(jnp.arange(count * size), total - 1).reshape(count, size)
-        found = lax.map(lambda rows: jax.vmap(function)(*(part[rows] for part in arguments)), places)
-        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:total], found)
+        indices = jnp.minimum(jnp.arange(batches * size), total - 1).reshape(batches, size)
+        results = lax.map(lambda rows: jax.vmap(function)(*(part[rows] for part in arguments)), indices)
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:total], results)
 
     return mapped

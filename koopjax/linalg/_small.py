@@ -1,7 +1,8 @@
-"""Products and solves on many small matrices.
+"""Products and Cholesky solves on many small matrices.
 
-A matrix is either 2-D, under `vmap`, or 3-D with the batch last. In the second form the arithmetic is
-written out, so that a CPU runs one realization in each vector lane, and a GPU fuses it into few kernels.
+A matrix is either 2-D, under `vmap`, or 3-D with the batch last ("in lanes"). In the second form the
+arithmetic is unrolled, so that a CPU runs one realization in each vector lane, and a GPU fuses it into few
+kernels.
 """
 
 import functools
@@ -13,18 +14,26 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
-from ._eigen import SHORT, copy_barrier, fusion_barrier
+from ._lanes import SHORT, copy_barrier, fusion_barrier
 
-_MOST_IN_LANES = 10  # the largest p at which written-out arithmetic is worth compiling
+_MAX_ORDER_IN_CPU_LANES = 10  # unrolled code grows as p³, and beyond this is not worth compiling
 
 
 def in_lanes(platform: str, order: int) -> bool:
-    """Whether matrices of this order are laid out with the batch last."""
-    return order <= (_MOST_IN_LANES if platform == "cpu" else SHORT)
+    """Return whether matrices of this order are laid out with the batch last."""
+    return order <= (_MAX_ORDER_IN_CPU_LANES if platform == "cpu" else SHORT)
 
 
 class Equations(NamedTuple):
-    """The normal equations of a realization. With LL' = gram, D = L'⁻¹(L⁻¹·cross + extra)."""
+    """The normal equations of a realization, whose solution is
+
+        D = L'⁻¹ (L⁻¹ cross + extra)        where LL' = gram
+
+    Attributes:
+        gram: The positive definite p × p matrix. Only one of its triangles is read.
+        cross: The p × q right-hand side.
+        extra: A p × q term that is added between the two triangular solves, if there is one.
+    """
 
     gram: Array
     cross: Array
@@ -32,6 +41,7 @@ class Equations(NamedTuple):
 
 
 def transposed(matrix: Array) -> Array:
+    """Transpose a matrix, whether or not it has a batch on its last axis."""
     return matrix.swapaxes(0, 1)
 
 
@@ -40,6 +50,7 @@ def product(
     b: Float[Array, "k j *#lanes"],
     plus: Float[Array, "i j *#lanes"] | None = None,
 ) -> Float[Array, "i j *#lanes"]:
+    """Return a @ b + plus, for single matrices or for those with the batch last."""
     if a.ndim == 2:
         return a @ b if plus is None else copy_barrier(a @ b) + plus
     terms = [lax.slice_in_dim(a, k, k + 1, axis=1) * b[k : k + 1] for k in range(len(b))]
@@ -49,7 +60,7 @@ def product(
 def times(
     a: Float[Array, "*#batch i k"], b: Float[Array, "*#batch k j"], platform: str
 ) -> Float[Array, "*#batch i j"]:
-    """a @ b, batch first. A GPU's library would hold short products apart from their neighbours."""
+    """Return a @ b with the batch first. A GPU unrolls a short product, to fuse it with its neighbours."""
     if platform != "cpu" and a.shape[-1] > SHORT and b.ndim == 2:
         # Left to merge the batch with the rows itself, JAX 0.10's GPU compiler finds no tiling and fails.
         rows = lax.optimization_barrier(a.reshape(-1, len(b)))
@@ -60,7 +71,10 @@ def times(
 
 
 def upper_factor(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """Cholesky's, for use under `vmap`. On a CPU LAPACK gets one matrix a call, as in `solve_batch`."""
+    """Return the upper Cholesky factor, for use under `vmap`.
+
+    On a CPU, LAPACK gets one matrix a call, for the reason given in `_eigen.lapack`.
+    """
 
     def factor(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False).T
@@ -70,26 +84,32 @@ def upper_factor(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 def _solve_one(equations: Equations) -> Float[Array, "p q"]:
     factor = lax.linalg.cholesky(equations.gram, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, equations.cross, left_side=True, lower=True)
-    half = half if equations.extra is None else half + equations.extra
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    forward = lax.linalg.triangular_solve(factor, equations.cross, left_side=True, lower=True)
+    forward = forward if equations.extra is None else forward + equations.extra
+    return lax.linalg.triangular_solve(factor, forward, left_side=True, lower=True, transpose_a=True)
 
 
 def solve_lanes(equations: Equations) -> Float[Array, "batch p q"]:
-    """Batch last in, batch first out."""
+    """Solve equations that have the batch last by unrolled Cholesky, and return the batch first."""
     p = len(equations.gram)
-    both, rows = jnp.concatenate(equations[:2], axis=1), list[Array]()  # rows of [L', L⁻¹·cross]
+    augmented = jnp.concatenate([equations.gram, equations.cross], axis=1)
+    rows: list[Array] = []  # elimination turns [gram, cross] into [L', L⁻¹ cross], a row at a time
     for k in range(p):
-        rest = functools.reduce(lax.sub, (row[k : k + 1] * row for row in rows), both[k])
-        rows.append(fusion_barrier(rest * lax.rsqrt(rest[k : k + 1])))
-    solved: dict[int, Array] = {}
+        remainder = functools.reduce(lax.sub, (row[k : k + 1] * row for row in rows), augmented[k])
+        rows.append(fusion_barrier(remainder * lax.rsqrt(remainder[k : k + 1])))
+    solved: dict[int, Array] = {}  # back substitution gives the rows of D, from the last
     for k in reversed(range(p)):
-        rest = rows[k][p:] if equations.extra is None else rows[k][p:] + equations.extra[k]
-        rest = functools.reduce(lax.sub, (rows[k][j : j + 1] * row for j, row in solved.items()), rest)
-        solved[k] = fusion_barrier(rest / rows[k][k : k + 1])
+        remainder = rows[k][p:] if equations.extra is None else rows[k][p:] + equations.extra[k]
+        remainder = functools.reduce(
+            lax.sub, (rows[k][j : j + 1] * row for j, row in solved.items()), remainder
+        )
+        solved[k] = fusion_barrier(remainder / rows[k][k : k + 1])
     return jnp.stack([solved[k] for k in range(p)]).transpose(2, 0, 1)
 
 
 def solve_batch(equations: Equations, platform: str) -> Float[Array, "batch p q"]:
-    """Batch first. On a CPU LAPACK gets one matrix a call, for the reason in `_batched.lapack`."""
+    """Solve equations that have the batch first.
+
+    On a CPU, LAPACK gets one matrix a call, for the reason given in `_eigen.lapack`.
+    """
     return lax.map(_solve_one, equations) if platform == "cpu" else jax.vmap(_solve_one)(equations)

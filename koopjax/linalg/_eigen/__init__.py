@@ -1,4 +1,11 @@
-"""Eigen-solvers for batches of small matrices. The engine and the public `linalg` both enter here."""
+"""Eigen-solvers for batches of small matrices. The engine and the public `linalg` both enter here.
+
+`select` names three solvers and chooses among them:
+
+- `qr`, the general one: `balance`, then `hessenberg`, then `schur`, then `vectors`.
+- `similar`, for matrices that resemble each other: `hessenberg`, then `aberth`.
+- `lapack`, which is called for one matrix at a time.
+"""
 
 from .._lanes import SHORT, copy_barrier, fusion_barrier, reduced
 from .qr import decompose, needs_balance

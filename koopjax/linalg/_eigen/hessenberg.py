@@ -1,4 +1,9 @@
-"""Householder reduction to Hessenberg form, with the batch on the last axis."""
+"""Householder reduction to upper Hessenberg form, with the batch on the last axis.
+
+Step k clears column k below the subdiagonal with the reflector P = I − vv', where ‖v‖² = 2:
+
+    A ← PAP = A − v (v'A) − (Av − (v'Av) v) v'
+"""
 
 from functools import partial
 
@@ -7,43 +12,61 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._lanes import combined, copy_barrier, fusion_barrier, pick, pinned, stages, sums
+from .._lanes import (
+    copy_barrier,
+    exact_barrier,
+    fusion_barrier,
+    split_range,
+    sum_rows,
+    take_entry,
+    weighted_sum,
+)
 
 
 def hessenberg(
-    stack: Float[Array, "rows p batch"], platform: str, parts: int = 1
+    stack: Float[Array, "rows p batch"], platform: str, stages: int = 1
 ) -> Float[Array, "rows p batch"]:
-    """[Q'AQ; ZQ] for `stack` = [A; Z].
+    """Return [Q'AQ; ZQ] for `stack` = [A; Z], where Q is orthogonal and Q'AQ is upper Hessenberg.
 
-    Rounding errors are left below the subdiagonal. A should be of about unit size: a column whose
-    squares would underflow is taken to be zero. Finished columns are set aside after each of the `parts`,
-    so more parts run faster and compile slower.
+    Rounding errors are left below the subdiagonal. A should be of about unit size: a column whose squares
+    would underflow is taken to be zero. Finished columns are set aside after each of the `stages`, so more
+    stages run faster and compile slower.
     """
-    p, finished = stack.shape[1], []
+    p = stack.shape[1]
     if p <= 2:
         return stack
-    for first, last in stages(p - 2, parts):
-        step = partial(_reflected, first, platform)
+    finished = []
+    for first, last in split_range(p - 2, stages):
+        step = partial(_clear_column, first, platform)
         stack = step(0, stack) if last == first + 1 else lax.fori_loop(0, last - first, step, stack)
-        done, stack = jnp.split(stack, [last - first], axis=1)
-        finished.append(done)
+        columns, stack = jnp.split(stack, [last - first], axis=1)
+        finished.append(columns)
     return jnp.concatenate([*finished, stack], axis=1)
 
 
-def _reflected(
-    first: int, platform: str, k: Array | int, a: Float[Array, "rows columns batch"]
+def _clear_column(
+    first: int, platform: str, k: Array | int, stack: Float[Array, "rows columns batch"]
 ) -> Float[Array, "rows columns batch"]:
-    """Clear column k of `a`, which holds the columns from `first` on. The reflector is I − vv'."""
-    height, width, _ = a.shape
-    square, index, info = a[first : first + width], np.arange(width)[:, None], jnp.finfo(a.dtype)
-    x = pinned(pick(square, k, axis=1))
-    tail, head = sums(jnp.where(index > k + 1, x * x, 0), jnp.where(index == k + 1, x, 0), platform=platform)
-    norm = jnp.sqrt(tail + head * head)
-    signed = jnp.where(head < 0, -norm, norm)
-    weight = fusion_barrier(jnp.where(tail > info.tiny / info.eps**2, lax.rsqrt(signed * (signed + head)), 0))
-    v = fusion_barrier(jnp.where(index > k + 1, x, jnp.where(index == k + 1, head + signed, 0)) * weight)
-    tall = jnp.pad(v, ((first, height - first - width), (0, 0)))
-    left = fusion_barrier(combined(square[1:], v[1:], platform))
-    both = fusion_barrier(sums(left * v, platform=platform)[0])
-    right = fusion_barrier(combined(a[:, 1:], v[1:], platform, axis=1) - both * tall)
-    return (copy_barrier(a) if platform == "cpu" else a) - tall[:, None] * left - right[:, None] * v
+    """Apply the reflector that clears column k of `stack`, which holds the columns from `first` on."""
+    height, width, _ = stack.shape
+    active = stack[first : first + width]
+    row = np.arange(width)[:, None]
+    limits = jnp.finfo(stack.dtype)
+
+    column = exact_barrier(take_entry(active, k, axis=1))
+    tail_squares, head = sum_rows(
+        jnp.where(row > k + 1, column * column, 0), jnp.where(row == k + 1, column, 0), platform=platform
+    )
+    norm = jnp.sqrt(tail_squares + head * head)
+    signed_norm = jnp.where(head < 0, -norm, norm)  # with the sign of the head, their sum cannot cancel
+    has_tail = tail_squares > limits.tiny / limits.eps**2  # below this, the squares have lost digits
+    normalizer = fusion_barrier(jnp.where(has_tail, lax.rsqrt(signed_norm * (signed_norm + head)), 0))
+    direction = jnp.where(row > k + 1, column, jnp.where(row == k + 1, head + signed_norm, 0))
+    v = fusion_barrier(direction * normalizer)
+
+    padded_v = jnp.pad(v, ((first, height - first - width), (0, 0)))
+    v_a = fusion_barrier(weighted_sum(active[1:], v[1:], platform))
+    v_a_v = fusion_barrier(sum_rows(v_a * v, platform=platform)[0])
+    right_factor = fusion_barrier(weighted_sum(stack[:, 1:], v[1:], platform, axis=1) - v_a_v * padded_v)
+    old = copy_barrier(stack) if platform == "cpu" else stack
+    return old - padded_v[:, None] * v_a - right_factor[:, None] * v

@@ -8,25 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from .._lanes import NAN
+from .._lanes import COMPLEX_NAN
 
 
 def eigenvalues(matrices: Float[Array, "*batch p p"]) -> Complex[Array, "*batch p"]:
-    clean, finite = _screened(matrices)
+    """Return the eigenvalues of one matrix, or of each in a batch."""
+    clean, finite = _zero_if_not_finite(matrices)
     values = lax.map(jnp.linalg.eigvals, clean) if clean.ndim > 2 else jnp.linalg.eigvals(clean)
-    return jnp.where(finite & jnp.isfinite(values).all(axis=-1, keepdims=True), values, NAN)
+    return jnp.where(finite & jnp.isfinite(values).all(axis=-1, keepdims=True), values, COMPLEX_NAN)
 
 
 def eigenpairs(
     matrices: Float[Array, "batch p p"],
 ) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch p p"]]:
-    clean, finite = _screened(matrices)
+    """Return the eigenvalues and the right eigenvectors, in columns, of each matrix."""
+    clean, finite = _zero_if_not_finite(matrices)
     values, vectors = lax.map(jnp.linalg.eig, clean)
-    good = finite & jnp.isfinite(values).all(axis=-1, keepdims=True)
-    return jnp.where(good, values, NAN), jnp.where(good[..., None], vectors, NAN)
+    converged = finite & jnp.isfinite(values).all(axis=-1, keepdims=True)
+    return jnp.where(converged, values, COMPLEX_NAN), jnp.where(converged[..., None], vectors, COMPLEX_NAN)
 
 
-def _screened(matrices: Array) -> tuple[Array, Array]:
-    """What LAPACK does with a NaN depends on its build, so it is given zeros instead."""
+def _zero_if_not_finite(matrices: Array) -> tuple[Array, Array]:
+    """Replace each matrix that is not finite by zeros, and also return which were finite.
+
+    What LAPACK does with a NaN depends on its build.
+    """
     finite = jnp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     return jnp.where(finite, matrices, 0), finite[..., 0]

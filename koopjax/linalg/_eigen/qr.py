@@ -12,20 +12,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._lanes import NAN, in_groups, scaled
-from .balance import block_order, scaling, unit
+from .._lanes import COMPLEX_NAN, cache_group_size, solve_in_groups, times_real
+from .balance import balancing_diagonal, block_triangular_order, matrix_scale
 from .schur import Schur, schur
-from .vectors import eigenvectors, least_singular, normalized, product, residuals, spectrum, triangular
+from .vectors import (
+    complex_schur,
+    eigenvectors,
+    lane_matmul,
+    least_singular_vectors,
+    normalize_vectors,
+    relative_residuals,
+    schur_eigenvalues,
+)
 
-# In units of p·eps·‖A‖. With the error of the Schur form it stays under the promised 100.
-_TOLERANCE = 40
+# The residual allowed to a balanced answer, in units of p·eps·‖A‖.
+# With the error of the Schur form it stays under the promised 100.
+_MAX_RESIDUAL = 40
+# Balancing doubles the work, so it is tried only where its factors differ by more than this, and it could
+# gain more than about a digit.
+_MAX_IMBALANCE = 16
+_ENTRIES_PER_LANE = 1024  # sets the size of a CPU's groups: 256 matrices up to order 11, and 32 from order 23
+
+_Solution = tuple[Schur, Complex[Array, "p batch"], Complex[Array, "rows p batch"]]
+"""The Schur form, the eigenvalues and the eigenvectors."""
 
 
 @functools.partial(jax.jit, static_argnames=("vectors", "balance", "platform"))
 def decompose(
     matrices: Float[Array, "batch p p"], vectors: bool, balance: bool = True, platform: str | None = None
 ) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch rows p"]]:
-    """Values and vectors, NaN on failure. Vectors not asked for have no rows.
+    """Return the values and vectors, which are NaN on failure. Vectors that are not asked for have no rows.
 
     Without `balance` the graph is half the size, and the result is the same unless `needs_balance`.
     Without a `platform`, the program is that of the one it is lowered for.
@@ -39,89 +55,122 @@ def decompose(
         on_cpu, elsewhere = (functools.partial(solve, platform=name) for name in ("cpu", "gpu"))
         return lax.platform_dependent(matrices, cpu=on_cpu, default=elsewhere)
     # An accelerator wants the whole batch in each of the many small kernels.
-    most = 32 * max(1, min(8, 1024 // p**2)) if platform == "cpu" else count
-    return in_groups(
-        functools.partial(_group, vectors=vectors, balance=balance, platform=platform), matrices, most
+    group_size = cache_group_size(p, _ENTRIES_PER_LANE) if platform == "cpu" else count
+    return solve_in_groups(
+        functools.partial(_decompose_group, vectors=vectors, balance=balance, platform=platform),
+        matrices,
+        group_size,
     )
 
 
 @jax.jit
 def needs_balance(matrices: Float[Array, "batch p p"]) -> Bool[Array, ""]:
-    a, _ = _finite(matrices)
-    return _skewed(scaling(a, "cpu")).any()
+    """Return whether any matrix of the batch is scaled badly enough for balancing to be tried."""
+    a, _ = _batch_last_and_finite(matrices)
+    return _is_badly_scaled(balancing_diagonal(a, "cpu")).any()
 
 
-def _group(
+def _decompose_group(
     matrices: Float[Array, "batch p p"], vectors: bool, balance: bool, platform: str
 ) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch rows p"]]:
-    a, finite = _finite(matrices)
-    order, back = block_order(a)
-    a = _permuted(_permuted(a, order).swapaxes(0, 1), order).swapaxes(0, 1)
+    """Permute, solve and restore one group of matrices, with the batch last in between."""
+    a, finite = _batch_last_and_finite(matrices)
+    order, inverse_order = block_triangular_order(a)
+    a = _permute_rows(_permute_rows(a, order).swapaxes(0, 1), order).swapaxes(0, 1)
     if balance:
-        values, columns, units, converged = _both_ways(a, vectors, platform)
+        values, columns, scale, converged = _decompose_both_ways(a, vectors, platform)
     else:
-        units = unit(a)
-        found, values, columns = _solve(a / units, vectors, platform)
-        converged = found.converged
+        scale = matrix_scale(a)
+        decomposition, values, columns = _decompose_scaled(a / scale, vectors, platform)
+        converged = decomposition.converged
     if vectors:
-        columns = normalized(_permuted(columns, back), values)
-    values = scaled(values, units)
+        columns = normalize_vectors(_permute_rows(columns, inverse_order), values)
+    values = times_real(values, scale)
     converged = converged & finite & jnp.isfinite(values).all(axis=0)
-    return jnp.where(converged, values, NAN).T, jnp.where(converged, columns, NAN).transpose(2, 0, 1)
+    return jnp.where(converged, values, COMPLEX_NAN).T, jnp.where(converged, columns, COMPLEX_NAN).transpose(
+        2, 0, 1
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("vectors", "platform"))
-def _solve(
-    a: Float[Array, "p p batch"], vectors: bool, platform: str
-) -> tuple[Schur, Complex[Array, "p batch"], Complex[Array, "rows p batch"]]:
-    found = schur(a, vectors, platform)
-    values = spectrum(found.form)
-    return found, values, eigenvectors(found, values) if vectors else found.basis.astype(values.dtype)
+def _decompose_scaled(a: Float[Array, "p p batch"], vectors: bool, platform: str) -> _Solution:
+    """Return the Schur form, values and vectors of matrices whose largest entries are about 1."""
+    decomposition = schur(a, vectors, platform)
+    values = schur_eigenvalues(decomposition.form)
+    return (
+        decomposition,
+        values,
+        eigenvectors(decomposition, values) if vectors else decomposition.basis.astype(values.dtype),
+    )
 
 
-def _both_ways(a: Array, vectors: bool, platform: str) -> tuple[Array, ...]:
-    """The values, their vectors, the unit that the values are in, and the status."""
-    d = scaling(a, platform)
-    b, skewed = a * (d / d[:, None]), _skewed(d)
+def _decompose_both_ways(a: Array, vectors: bool, platform: str) -> tuple[Array, ...]:
+    """Solve with and without balancing, and keep the better answer for each matrix.
+
+    Return the values, their vectors, the scale by which to multiply the values, and whether QR converged.
+    """
+    balancing = balancing_diagonal(a, platform)
+    b = a * (balancing / balancing[:, None])  # B = D⁻¹AD
+    badly_scaled = _is_badly_scaled(balancing)
     # Rounding D to powers of two can push an entry past the largest float.
     b = jnp.where(jnp.isfinite(b), b, 0)
-    a_unit, b_unit = unit(a), unit(b)
-    a, b = a / a_unit, b / b_unit
+    plain_scale = matrix_scale(a)
+    balanced_scale = matrix_scale(b)
+    a = a / plain_scale
+    b = b / balanced_scale
 
-    # A loop rather than two calls, so that the iteration is compiled once.
-    def attempt(k: Array, done: tuple) -> tuple:
-        return done[1], _solve(jnp.where(k == 0, b, a), vectors, platform)
+    # A loop rather than two calls, so that the iteration is compiled once. Pass 0 solves B, and is skipped if
+    # no matrix needs it. Pass 1 solves A. The state holds the last two answers.
+    def attempt(k: Array, done: tuple[_Solution, _Solution]) -> tuple[_Solution, _Solution]:
+        return done[1], _decompose_scaled(jnp.where(k == 0, b, a), vectors, platform)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _solve(a, vectors, platform)))
-    attempts = lax.fori_loop(jnp.where(skewed.any(), 0, 1), 2, attempt, (blank, blank))
-    (balanced, b_values, b_columns), (plain, values, columns) = attempts
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _decompose_scaled(a, vectors, platform)))
+    attempts = lax.fori_loop(jnp.where(badly_scaled.any(), 0, 1), 2, attempt, (blank, blank))
+    (balanced, balanced_values, balanced_columns), (plain, values, columns) = attempts
 
-    def vet() -> tuple[Array, Array]:
+    def check_balanced() -> tuple[Array, Array]:
+        """Return where the balanced values also fit the original matrix, and the vectors to use.
+
+        A value μ fits if some witness x has a small ‖(A − μ)x‖/‖x‖, which is found in A's own Schur form.
+        """
         # The longest column is a lower bound on ‖A‖.
-        limit = _TOLERANCE * len(a) * jnp.finfo(a.dtype).eps * jnp.sqrt((a * a).sum(axis=0).max(axis=0))
-        shifts = scaled(b_values, b_unit / a_unit)
-        t, basis = triangular(plain)
-        witness = least_singular(t, values, shifts)
-        good = skewed & balanced.converged & (residuals(t, shifts, witness) <= limit).all(axis=0)
+        limit = _MAX_RESIDUAL * len(a) * jnp.finfo(a.dtype).eps * jnp.sqrt((a * a).sum(axis=0).max(axis=0))
+        shifts = times_real(balanced_values, balanced_scale / plain_scale)
+        triangular, basis = complex_schur(plain)
+        witness = least_singular_vectors(triangular, values, shifts)
+        use_balanced = (
+            badly_scaled
+            & balanced.converged
+            & (relative_residuals(triangular, shifts, witness) <= limit).all(axis=0)
+        )
         if not vectors:
-            return good, columns
-        restored = scaled(b_columns, d[:, None])
-        best = jnp.where(residuals(a, shifts, restored) <= limit, restored, product(basis, witness))
-        return good, jnp.where(good, best, columns)
+            return use_balanced, columns
+        restored = times_real(balanced_columns, balancing[:, None])
+        best = jnp.where(
+            relative_residuals(a, shifts, restored) <= limit, restored, lane_matmul(basis, witness)
+        )
+        return use_balanced, jnp.where(use_balanced, best, columns)
 
-    good, columns = lax.cond(skewed.any(), vet, lambda: (skewed, columns))
-    return jnp.where(good, b_values, values), columns, jnp.where(good, b_unit, a_unit), plain.converged
+    use_balanced, columns = lax.cond(badly_scaled.any(), check_balanced, lambda: (badly_scaled, columns))
+    return (
+        jnp.where(use_balanced, balanced_values, values),
+        columns,
+        jnp.where(use_balanced, balanced_scale, plain_scale),
+        plain.converged,
+    )
 
 
-def _finite(matrices: Float[Array, "batch p p"]) -> tuple[Float[Array, "p p batch"], Bool[Array, " batch"]]:
-    """The batch last, with zero for each matrix that is not finite: that converges at once."""
+def _batch_last_and_finite(
+    matrices: Float[Array, "batch p p"],
+) -> tuple[Float[Array, "p p batch"], Bool[Array, " batch"]]:
+    """Move the batch last, and say which matrices are finite. The others are replaced by zeros."""
     finite = jnp.isfinite(matrices).all(axis=(1, 2))
     return jnp.where(finite, matrices.transpose(1, 2, 0), 0), finite
 
 
-def _skewed(d: Float[Array, "p batch"]) -> Bool[Array, " batch"]:
-    return d.max(axis=0) > 16 * d.min(axis=0)
+def _is_badly_scaled(balancing: Float[Array, "p batch"]) -> Bool[Array, " batch"]:
+    return balancing.max(axis=0) > _MAX_IMBALANCE * balancing.min(axis=0)
 
 
-def _permuted(a: Array, rows: Array) -> Array:
+def _permute_rows(a: Array, rows: Array) -> Array:
     return jnp.take_along_axis(a, rows[:, None], axis=0, mode="promise_in_bounds")

@@ -9,7 +9,7 @@ A `platform` of None means the one that the graph is lowered for.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,19 @@ from .qr import decompose
 
 SOLVERS = ("jax", "lapack", "aberth")
 
-# Where each beats LAPACK on a CPU, by bench/eigen.py.
+# The orders at which each solver beats LAPACK on a CPU, as timed by bench/eigen.py.
 _ABERTH_ORDERS = range(2, 97)
 _QR_ORDERS_WITH_VECTORS = range(1, 7)
 
 
 class Eigenpairs(NamedTuple):
-    """`vectors[..., :, j]` belongs to `values[..., j]`. Both are NaN where `converged` is False."""
+    """The eigenvalues and eigenvectors of a batch, as NumPy or JAX arrays.
+
+    Attributes:
+        values: The eigenvalues, in shape (..., p).
+        vectors: The right eigenvectors: `vectors[..., :, j]` belongs to `values[..., j]`.
+        converged: For each matrix, whether it was solved. If not, its values and vectors are NaN.
+    """
 
     values: Any
     vectors: Any
@@ -36,7 +42,7 @@ class Eigenpairs(NamedTuple):
 
 
 def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
-    """The solver that is fastest on large batches of order p, once it is compiled."""
+    """Return the solver that is fastest on large batches of order p, once it is compiled."""
     if platform != "cpu":
         return "aberth" if p in _ABERTH_ORDERS and not vectors else "jax"
     if vectors:
@@ -47,12 +53,12 @@ def faster_solver(p: int, platform: str, vectors: bool = False) -> str:
 def eigenvalues(
     matrices: Float[Array, "batch p p"], solver: str, platform: str | None = None
 ) -> Complex[Array, "batch p"]:
-    """In no fixed order. A matrix that failed gives a row of NaN."""
+    """Return the eigenvalues in no fixed order. A matrix that failed gives a row of NaN."""
     return _eigenvalues(matrices, check_choice("solver", solver, SOLVERS), platform)
 
 
 def eigenpairs(matrices: Float[Array, "batch p p"], solver: str, platform: str | None = None) -> Eigenpairs:
-    """The eigenvalues and unit right eigenvectors."""
+    """Return the eigenvalues and the right eigenvectors, which have unit length."""
     values, vectors = _eigenpairs(matrices, check_choice("solver", solver, SOLVERS), platform)
     return Eigenpairs(values, vectors, ~jnp.isnan(values[:, 0]))
 
@@ -72,11 +78,9 @@ def _eigenvalues(
 def _eigenpairs(
     matrices: Float[Array, "batch p p"], solver: str, platform: str | None
 ) -> tuple[Complex[Array, "batch p"], Complex[Array, "batch p p"]]:
-    return (
-        decompose(matrices, vectors=True, platform=platform)
-        if solver == "jax"
-        else lapack.eigenpairs(matrices)
-    )
+    if solver == "jax":
+        return decompose(matrices, vectors=True, platform=platform)
+    return lapack.eigenpairs(matrices)
 
 
 # Left to itself, JAX would differentiate the iterations, and that is not the derivative of their limit.
@@ -84,8 +88,9 @@ def _eigenpairs(
 
 @_eigenvalues.defjvp
 def _eigenvalues_jvp(
-    solver: str, platform: str | None, primals: tuple, tangents: tuple
+    solver: str, platform: str | None, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
+    """Differentiate by first-order perturbation: dλ is the diagonal of V⁻¹ dA V."""
     values, vectors = _eigenpairs(primals[0], solver, platform)
     change = tangents[0].astype(vectors.dtype)
     return values, jnp.einsum(
@@ -94,7 +99,9 @@ def _eigenvalues_jvp(
 
 
 @_eigenpairs.defjvp
-def _eigenpairs_jvp(solver: str, platform: str | None, primals: tuple, tangents: tuple) -> tuple:
+def _eigenpairs_jvp(
+    solver: str, platform: str | None, primals: tuple[Array], tangents: tuple[Array]
+) -> NoReturn:
     raise NotImplementedError(
         "Eigenvectors have no derivative here. Use eigvals, which has a first derivative."
     )
