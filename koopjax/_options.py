@@ -34,70 +34,147 @@ class Options:
     inputs: Any = _option(None, "reading", "the channels that drive the system: names, globs or indices")
 
     noise: str = _option(
-        "sensor", "sensors", "sensor (default: X and Y share one draw) or independent (the paper's)", "M"
+        "sensor",
+        "sensors",
+        "how noise enters the fit: sensor (default) adds it once to the record, as real sensors do; "
+        "independent draws it separately for the rows before and after each step, as the paper does",
+        "M",
     )
     noise_filter: Any = _option(
         None,
         "sensors",
-        "ar:RHO, pmu:M, pmu:P, fir:TAP,..., estimate, or NAME=FILTER pairs (default: white noise)",
+        "how the noise is correlated in time: ar:RHO (autoregressive), pmu:M or pmu:P (the filter of a "
+        "phasor measurement unit of that class), fir:TAP,..., estimate (from the record), or NAME=FILTER pairs "
+        "(default: white noise)",
         "F",
         "any",
     )
     distribution: str = _option(
-        "gaussian", "sensors", "gaussian (default), laplace, uniform, student:NU or outliers:SHARE:SIZE", "D"
+        "gaussian",
+        "sensors",
+        "the distribution of the noise: gaussian (default), laplace, uniform, student:DEGREES_OF_FREEDOM, or "
+        "outliers:SHARE:SIZE with SIZE in sigmas",
+        "D",
     )
     gain: Any = _option(
-        None, "sensors", "the standard deviation of each channel's gain error, in sigma's forms", "G", "any"
+        None,
+        "sensors",
+        "the standard deviation of each sensor's fixed gain error, such as 0.5% (default: none)",
+        "G",
+        "any",
     )
-    offset: Any = _option(None, "sensors", "that of each channel's fixed offset, likewise", "O", "any")
+    offset: Any = _option(
+        None,
+        "sensors",
+        "the standard deviation of each sensor's fixed offset, stated as sigma is (default: none)",
+        "O",
+        "any",
+    )
 
     dictionary: str | Callable[[Any], Any] = _option(
         "identity",
         "fit",
-        "identity (default), quadratic ([x, x²]), polynomial:DEGREE, or in Python a JAX function of one row",
+        "the features that K acts on: identity (default) for the channels themselves, quadratic for the "
+        "channels and their squares, polynomial:DEGREE, or in Python a JAX function of one row",
         "D",
     )
     estimator: str = _option(
         "least-squares",
         "fit",
-        "least-squares (default), total-least-squares, forward-backward or noise-corrected",
+        "how K is fitted: least-squares (default), which noise biases towards more damping, or one that "
+        "reduces that bias: total-least-squares, forward-backward or noise-corrected",
         "E",
     )
     delays: int = _option(
-        1, "fit", "time-shifted copies of the features (default 1: the features alone)", "D", "number"
+        1,
+        "fit",
+        "the number of consecutive rows that make one state. Raise it if there are fewer than two channels "
+        "for each oscillation (default 1)",
+        "D",
+        "number",
     )
     rank: int | float | str | None = _option(
-        None, "fit", "truncate to a number of directions, an energy share below 1, or auto", "R", "number"
+        None,
+        "fit",
+        "fit only the strongest directions of the data: their number, the share of the energy to keep (below "
+        "1), or auto for those that stand above the noise (default: all)",
+        "R",
+        "number",
     )
-    detrend: str = _option("none", "fit", "none (default), mean or linear, for each segment", "T")
+    detrend: str = _option(
+        "none",
+        "fit",
+        "what to subtract from each unbroken segment of the record: none (default), mean or linear",
+        "T",
+    )
 
     samples: int | None = _option(
-        None, "Monte Carlo", "realizations (default 20,000; with a precision the cap, 1e7)", "N", "number"
+        None,
+        "Monte Carlo",
+        "the number of noisy copies of the record to fit (default 20,000). With a precision, it is the most "
+        "to fit (default 1e7)",
+        "N",
+        "number",
     )
     precision: float | None = _option(
-        None, "Monte Carlo", "draw until every variance has this relative standard error", "E", "number"
+        None,
+        "Monte Carlo",
+        "stop once every variance has this relative standard error, such as 0.005",
+        "E",
+        "number",
     )
     seed: Any = _option(
-        0, "Monte Carlo", "the random seed (default 0); realization k depends on it and k", "K", "number"
+        0, "Monte Carlo", "the random seed; the same seed gives the same noise (default 0)", "K", "number"
     )
-    sampler: str = _option("auto", "Monte Carlo", "auto (default), compressed or direct", "S")
+    sampler: str = _option(
+        "auto",
+        "Monte Carlo",
+        "how noise is drawn: direct adds it to every row; compressed draws only its effect on the fit, which "
+        "is faster; auto (default) takes compressed wherever that is valid",
+        "S",
+    )
     tolerance: float = _option(
-        0.1, "Monte Carlo", "the relative error that a theory is allowed (default 0.1)", "T", "number"
+        0.1,
+        "Monte Carlo",
+        "the relative error in a variance up to which a formula still agrees (default 0.1)",
+        "T",
+        "number",
     )
     eigenvalues: bool = _option(
-        True, "Monte Carlo", "follow each realization's eigenvalues (default on)", "", "switch"
+        True,
+        "Monte Carlo",
+        "also find how far the eigenvalues, frequencies and damping move (default on)",
+        "",
+        "switch",
     )
     eigenvectors: bool = _option(
-        False, "Monte Carlo", "follow its eigenvectors too (default off)", "", "switch"
+        False, "Monte Carlo", "also find how far the eigenvectors move (default off)", "", "switch"
     )
 
-    device: str = _option("auto", "machine", "auto (default), cpu or gpu; all of that kind are used", "KIND")
-    dtype: str = _option(
-        "float64", "machine", "float64 (default), or float32 for the work of each realization", "TYPE"
+    device: str = _option(
+        "auto",
+        "machine",
+        "where to compute: cpu, gpu, or auto (default) for GPUs if there are any. All of that kind are used",
+        "KIND",
     )
-    eigensolver: str = _option("auto", "machine", "auto (default), jax or lapack", "S")
+    dtype: str = _option(
+        "float64",
+        "machine",
+        "the arithmetic for each noisy copy: float64 (default), or float32, which suits consumer GPUs",
+        "TYPE",
+    )
+    eigensolver: str = _option(
+        "auto",
+        "machine",
+        "what finds the eigenvalues: jax (in batches, on the device), lapack, or auto (default)",
+        "S",
+    )
     memory: int | str | None = _option(
-        None, "machine", "the memory budget, such as 2GB (default: half of the device's)", "SIZE", "number"
+        None,
+        "machine",
+        "how much memory the run may plan to use, such as 2GB (default: half of the device's)",
+        "SIZE",
+        "number",
     )
 
     checkpoint: str | os.PathLike[str] | None = _option(

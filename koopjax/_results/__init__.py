@@ -1,1 +1,1 @@
-"""What a run returns, and how it is stored."""
+"""The results that the public functions return: their fields, their text and their tables."""

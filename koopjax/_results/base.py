@@ -1,4 +1,7 @@
-"""What all results share: their origin, their tables, and saving."""
+"""What all results share: their origin, their text, their tables, and saving.
+
+A new kind of result is a subclass of `Result` in a file of its own, and one line in `load.py`.
+"""
 
 import hashlib
 import json
@@ -7,7 +10,6 @@ import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar
 
@@ -20,17 +22,19 @@ from .._progress import stage
 from .._storage.codec import LONGEST_LIST, encode, plain
 from .._storage.csv_text import Table, as_csv
 from .._storage.files import Content, write_files
-from .._text import as_html, printable
+from .._text import as_html, for_stdout, printable
 
 if TYPE_CHECKING:
     import pandas
 
 FORMAT = 1
+"""The version of the stored layout. A new field with a default does not change it."""
+
 _ROWS_IN_A_NOTEBOOK = 20
 
 
 def hash_record(record: Record) -> str:
-    """SHA-256 of the numbers that a run depends on."""
+    """Return the SHA-256 of the numbers that a run depends on."""
     digest = hashlib.sha256(repr((record.values.shape, record.starts)).encode())
     digest.update(np.ascontiguousarray(record.values, dtype="<f8").data)
     if record.inputs:
@@ -40,13 +44,14 @@ def hash_record(record: Record) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The fields of every result.
+    """The fields of every result. A subclass sets `kind`, and defines `describe` and `tables`.
 
     Attributes:
+        kind: The name of the function and the command that give this kind of result.
         record: The record that was analysed.
         settings: Every option, with defaults filled in.
         notes: What koopjax chose, a sentence each, beginning with the record's.
-        warnings: What may make the numbers misleading, likewise.
+        warnings: What may make the numbers misleading, a sentence each, beginning with the record's.
         device: What the run was computed on.
         versions: The versions of koopjax and of the libraries under it.
         input_hash: SHA-256 of the record's numbers.
@@ -63,54 +68,82 @@ class Result:
     input_hash: str
 
     def __post_init__(self) -> None:
-        # Here, so that no kind of result can leave out what was decided or doubted while reading.
+        # This is done here so that no kind of result can leave out what was decided or doubted while reading.
         for name in ("notes", "warnings"):
-            remarks = dict.fromkeys((*getattr(self.record, name), *getattr(self, name)))
-            object.__setattr__(self, name, tuple(remarks))
+            distinct = dict.fromkeys((*getattr(self.record, name), *getattr(self, name)))
+            object.__setattr__(self, name, tuple(distinct))
 
     def describe(self) -> str:
-        """The findings in a few lines, without notes and warnings."""
+        """Return the findings in a few lines, the answer first, without notes and warnings."""
         raise NotImplementedError
 
     def tables(self) -> dict[str, Table]:
-        """The CSV tables, by file name without its extension."""
+        """Return the CSV tables, by file name without its extension."""
         raise NotImplementedError
 
     def frames(self) -> "dict[str, pandas.DataFrame]":
-        """The tidy tables as DataFrames, by the names of their CSV files, without the extension."""
+        """Return the tables as DataFrames, by the names of their CSV files, without the extension."""
         import pandas
 
         return {name: pandas.DataFrame(dict(table)) for name, table in self.tables().items()}
 
     def _stored_tables(self) -> dict[str, Table]:
-        """`tables`, less those with a row for each of very many channels, which `arrays.npz` holds better."""
-        wide = len(self.record.channels) > LONGEST_LIST
-        return {name: table for name, table in self.tables().items() if not (wide and "channel" in table)}
+        """Return the tables to save. For very many channels, `arrays.npz` alone holds those by channel."""
+        if len(self.record.channels) <= LONGEST_LIST:
+            return self.tables()
+        return {name: table for name, table in self.tables().items() if "channel" not in table}
 
     def _overview(self) -> tuple[list[str], Sequence[Sequence[str]]]:
-        """For a notebook: the findings in sentences, and the main table as rows of text under a heading."""
+        """Return what a notebook shows: the findings in sentences, and the main table under its headings."""
         table = next(iter(self.tables().values()))
-        cells = (np.asarray(column[: _ROWS_IN_A_NOTEBOOK + 1]).tolist() for column in table.values())
+        # One row more than is shown tells `_repr_html_` that the table goes on.
+        columns = (np.asarray(column[: _ROWS_IN_A_NOTEBOOK + 1]).tolist() for column in table.values())
         rows = [
-            [f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in zip(*cells, strict=True)
+            [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row]
+            for row in zip(*columns, strict=True)
         ]
         return [], [list(table), *rows]
 
     def _derived(self) -> dict[str, Any]:
-        """What `summary.json` lists for its readers, though it follows from the fields."""
+        """Return what `summary.json` lists for its readers, though it follows from the fields."""
         return {}
 
+    def _method_notes(self) -> list[str]:
+        """Return sentences on how the numbers were found. They close the printed text and the report."""
+        return []
+
+    def _title(self) -> str:
+        """Return one line that says what was analysed."""
+        return self._with_source(self._size())
+
+    def _size(self) -> str:
+        channels = len(self.record.channels)
+        return f"{len(self.record.values):,} rows × {channels:,} channel{'' if channels == 1 else 's'}"
+
+    def _with_source(self, text: str) -> str:
+        return f"{self.record.source}: {text}" if self.record.source else text
+
+    def _full_text(self) -> str:
+        """Return the findings, then the warnings, and last how the record was read and analysed."""
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        method = [
+            what_was_read(self.record),
+            *(f"Note: {note}" for note in self.notes),
+            *self._method_notes(),
+        ]
+        paragraphs = [self.describe(), "\n".join(warnings), "\n".join(method)]
+        return printable("\n\n".join(filter(None, paragraphs)))
+
     def __repr__(self) -> str:
-        remarks = [what_was_read(self.record), *(f"Note: {note}" for note in self.notes)]
-        remarks += [f"Warning: {text}" for text in self.warnings]
-        return printable(f"{self.describe()}\n\n" + "\n".join(remarks))
+        # `print` would raise an error for a character that the output's encoding lacks.
+        return for_stdout(self._full_text())
 
     def _repr_html_(self) -> str:
         sentences, rows = self._overview()
         if len(rows) > _ROWS_IN_A_NOTEBOOK + 1:
             rows = [*rows[: _ROWS_IN_A_NOTEBOOK + 1], ["…"] * len(rows[0])]
         below = [what_was_read(self.record), *(f"Warning: {text}" for text in self.warnings)]
-        return as_html(sentences, rows, below, repr(self))
+        return as_html(sentences, rows, below, self._full_text())
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `summary.json`, `arrays.npz` and the CSV tables. `koopjax.load` reads them back.
@@ -124,6 +157,7 @@ class Result:
             tables = {f"{name}.csv": as_csv(table) for name, table in self._stored_tables().items()}
 
             def write_summary(stream: BinaryIO, digests: Mapping[str, str]) -> None:
+                # The summary is written last, so that it can vouch for the other files.
                 summary.update(arrays_hash=digests["arrays.npz"], tables=list(tables))
                 summary.update(table_hashes={name: digests[name] for name in tables})
                 stream.write(json.dumps(summary, indent=1, allow_nan=False).encode())
@@ -137,12 +171,14 @@ class Result:
 
 
 @cache
-def _libraries() -> dict[str, str]:
+def _library_versions() -> dict[str, str]:
+    from importlib.metadata import version
+
     return {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
 
 
 def origin(record: Record) -> dict[str, Any]:
-    """The `record`, `versions` and `input_hash` fields of a new result."""
+    """Return the `record`, `versions` and `input_hash` fields of a new result."""
     versions = {"koopjax": __version__, "python": platform.python_version()}
-    versions |= _libraries()
+    versions |= _library_versions()
     return {"record": record, "versions": versions, "input_hash": hash_record(record)}

@@ -1,4 +1,8 @@
-"""The parts of a comparison: the moments of K, of its eigenvalues and of its eigenvectors."""
+"""The parts of a validation or a sweep: the moments of K, of its eigenvalues and of its eigenvectors.
+
+"Empirical" always means measured by the Monte Carlo, "analytic" predicted by koopjax's theory, and
+"published" predicted by the paper's formula. The names of the fields are stored in files, and never change.
+"""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -10,18 +14,20 @@ from .._errors import check_between
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """The mean and variance of each element of K under the noise."""
+    """The mean and variance under the noise of each entry of an array, most often of K."""
 
     mean: np.ndarray
     variance: np.ndarray
 
     def interval(self, level: float = 0.95) -> np.ndarray:
-        """Where each element falls with this probability, as (low, high) on a last axis.
+        """Return where each entry of a noisy fit falls with this probability, as (low, high) on a last axis.
 
-        It is the normal interval round `mean`, so it moves with the bias.
+        It is the normal interval around `mean`, so it moves with the bias. It is no confidence interval
+        for the noise-free value.
         """
-        reach = NormalDist().inv_cdf((1 + check_between("level", level, 0, 1)) / 2) * np.sqrt(self.variance)
-        return np.stack([self.mean - reach, self.mean + reach], axis=-1)
+        level = check_between("level", level, 0, 1)
+        half_width = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(self.variance)
+        return np.stack([self.mean - half_width, self.mean + half_width], axis=-1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +37,7 @@ class Empirical(Estimate):
     Attributes:
         variance_error: The relative standard error of `variance`, from the fourth moment.
         skewness: The third standardized moment.
-        kurtosis: The fourth, which is 3 for a normal law.
+        kurtosis: The fourth standardized moment, which is 3 for a normal distribution.
         bias: `mean` less the observed operator, in standard deviations.
         mean_square_error: The paper's R, Σ(K − K_obs)²/(N − 1): variance plus squared bias.
     """
@@ -44,13 +50,18 @@ class Empirical(Estimate):
 
 
 def varies(estimate: Estimate) -> np.ndarray:
-    """True for the elements whose spread is more than rounding."""
+    """Return True for each entry whose standard deviation is more than the rounding of its mean."""
     return np.sqrt(estimate.variance) > np.finfo(float).eps * np.abs(estimate.mean)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Published(Estimate):
-    """The paper's moments of K, and Theorem 1's of the entries in each row of the pseudo-inverse."""
+    """The moments of K by the paper's formula.
+
+    Attributes:
+        pinv_mean: The mean of the entries in each row of the data's pseudo-inverse, by the paper's Theorem 1.
+        pinv_variance: Their variance.
+    """
 
     pinv_mean: np.ndarray
     pinv_variance: np.ndarray
@@ -79,7 +90,7 @@ class Sources:
 
     Attributes:
         noise: From the random noise, were it Gaussian.
-        tails: What a law other than the Gaussian adds. It may be negative.
+        tails: What a distribution other than the Gaussian adds. It may be negative.
         gain: From the gain errors.
         offset: From the offsets.
     """
@@ -92,13 +103,15 @@ class Sources:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EigenvalueEstimate:
-    """The law of each eigenvalue.
+    """The moments of each of the p eigenvalues λ of K under the noise.
 
     Attributes:
-        mean: Complex.
-        covariance: p × 2 × 2, of the real and imaginary parts.
-        frequency: In Hz, and the same for both halves of a pair. None when dt is unknown.
+        mean: The complex mean.
+        covariance: The covariance of the real and imaginary parts, p × 2 × 2.
+        frequency: The frequency in Hz, the same for both members of a pair. None when dt is unknown.
+        frequency_variance: Its variance, or None likewise.
         damping: The damping ratio −Re s/|s| of s = log λ: 0.05 is 5%.
+        damping_variance: Its variance.
     """
 
     mean: np.ndarray
@@ -110,7 +123,7 @@ class EigenvalueEstimate:
 
     @property
     def variance(self) -> np.ndarray:
-        """E|λ − mean|²."""
+        """The total variance of each eigenvalue, E|λ − mean|²."""
         return np.trace(self.covariance, axis1=-2, axis2=-1)
 
 
@@ -119,15 +132,18 @@ class Eigenvalues:
     """The eigenvalues of K, matched to those of the analytic mean, by descending modulus.
 
     Attributes:
-        observed: Those of the observed operator, by their own descending modulus.
-        skewness: p × 2, of the Monte Carlo's real and imaginary parts.
-        kurtosis: Likewise.
+        observed: The eigenvalues of the fit to the record as given, by their own descending modulus.
+        analytic: Their moments by first-order perturbation theory.
+        empirical: Their moments by the Monte Carlo.
+        skewness: The skewness of the Monte Carlo's real and imaginary parts, p × 2.
+        kurtosis: Their kurtosis, p × 2.
         ordered_moments: The paper's view, p × 4: the first four raw moments of the largest real part,
             the second largest, and so on.
-        ambiguous: The share of realizations in which each match could have gone another way.
-        reliable: False where a gap is too small for the first-order laws of an eigenvalue and its vectors.
-        damping_reliable: False there too, and where the eigenvalue is too near 0 or 1 for the laws of its
-            frequency and damping.
+        ambiguous: The share of realizations in which each eigenvalue could be taken for a neighbour.
+        reliable: False where an eigenvalue is too close to another for first-order theory to describe it
+            and its vectors.
+        damping_reliable: False there too, and where the eigenvalue is too near 0 or 1 for that theory to
+            describe its frequency and damping.
     """
 
     observed: np.ndarray
@@ -153,6 +169,8 @@ class VectorEstimate(Estimate):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Vectors:
+    """The moments of the left or the right eigenvectors, by the theory and by the Monte Carlo."""
+
     analytic: VectorEstimate
     empirical: VectorEstimate
 

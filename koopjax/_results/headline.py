@@ -1,6 +1,9 @@
-"""What a validation opens with: how far noise moves the operator and its modes, and what to do about it."""
+"""The sentences that open a validation: how far noise moves the operator and its modes, and what helps.
 
-from operator import attrgetter
+The thresholds here are judgements. They decide only which findings are put into words, and no stored number
+depends on them.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -10,159 +13,250 @@ from .comparison import Comparison
 from .estimates import Eigenvalues, Inputs, Sources
 
 _MOST_MODES = 3
-_BALANCING_STEPS = 60
+# A pair of eigenvalues counts as a mode if it keeps this share of its amplitude at each step, or if it is
+# damped less than this. Other pairs usually fit noise. The same share sets how far below the leading pair's
+# modulus another may be.
+_LASTING_MODULUS = 0.9
+_LASTING_DAMPING = 0.3
+# Under noise, a pair is still the same mode if its frequency has moved by less than this share.
+_LARGEST_FREQUENCY_SHIFT = 0.25
+# Confusion with a neighbour is mentioned from this share of realizations, where it reaches a 95% interval.
+_NOTABLE_AMBIGUITY = 0.05
+# An eigenvalue this close to 1 holds the channels' steady levels, and is no decay.
+_STEADY_DISTANCE = 1e-6
+# A relative scatter below this is the rounding of float64 arithmetic.
 _ROUNDING = 1e-14
-_SOURCES = {"noise": "random noise", "gain": "gain errors", "offset": "offsets"}
+# Balancing only has to settle the two digits that are printed.
+_BALANCING_STEPS = 60
+
+_SOURCE_NAMES = {"noise": "random noise", "gain": "gain errors", "offset": "offsets"}
 
 
 class Point(NamedTuple):
+    """One finding: a sentence that can stand alone, and any sentences that explain it."""
+
     claim: str
     detail: str = ""
 
 
+class OperatorError(NamedTuple):
+    """The root-mean-square error of K as a share of its size, where total² = scatter² + bias²."""
+
+    total: float
+    scatter: float
+    bias: float
+
+
 class _Mode(NamedTuple):
+    """An eigenvalue of the record's own fit, and its index among the noisy ones, or None if it is lost."""
+
     observed: complex
-    match: int | None  # its place among the noisy eigenvalues, if it survives
+    match: int | None
 
 
-def _unit_free(squares: np.ndarray) -> np.ndarray:
-    """Weights d[i] / d[j] that make a sum over the elements of K independent of the features' units.
+def _balancing_weights(squares: np.ndarray) -> np.ndarray:
+    """Return weights d[i] / d[j] that make a sum over the elements of K independent of the features' units.
 
-    They minimize the weighted sum of `squares`: Osborne's balancing, with half steps on all at once.
+    They minimize Σ squares[i, j] · d[i] / d[j]. This is Osborne's balancing, with half steps on all the
+    features at once.
     """
-    d, off = np.ones(len(squares)), squares - np.diag(np.diag(squares))
+    scales = np.ones(len(squares))
+    off_diagonal = squares - np.diag(np.diag(squares))
     for _ in range(_BALANCING_STEPS):
-        into, out = (off.T @ d) / d, (off @ (1 / d)) * d
-        linked = (into > 0) & (out > 0)
-        d[linked] *= (into[linked] / out[linked]) ** 0.25
-    return d[:, None] / d
+        column_sums = (off_diagonal.T @ scales) / scales
+        row_sums = (off_diagonal @ (1 / scales)) * scales
+        linked = (column_sums > 0) & (row_sums > 0)
+        scales[linked] *= (column_sums[linked] / row_sums[linked]) ** 0.25
+    return scales[:, None] / scales
 
 
-def _damping(value: complex) -> float:
-    rate = np.log(value)
-    return float(-rate.real / abs(rate))
+def _relative_size(squares: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Return √(squares / reference), which is 0 where both are 0 and infinite where only the reference is."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(squares == 0, 0.0, np.sqrt(squares / reference))
+
+
+def operator_error(operator: np.ndarray, squared_errors: np.ndarray, variance: np.ndarray) -> OperatorError:
+    """Sum the errors of all the elements of K, with the features' units balanced out."""
+    weights = _balancing_weights(operator**2 + squared_errors)
+    total = np.sum(weights * squared_errors)
+    scatter = np.sum(weights * variance)
+    parts = np.array([total, scatter, abs(total - scatter)])
+    return OperatorError(*_relative_size(parts, np.sum(weights * operator**2)).tolist())
+
+
+def share_text(share: float) -> str:
+    """Return a share of K's size as a percentage. Beyond the whole, its digits would mean nothing."""
+    if share > 1:
+        return "over 100%"
+    return percent(0 if share <= _ROUNDING else share)
+
+
+def _damping_ratio(eigenvalue: complex) -> float:
+    exponent = np.log(eigenvalue)
+    return float(-exponent.real / abs(exponent))
 
 
 def _leading_modes(spectrum: Eigenvalues) -> list[_Mode]:
-    """The record's most persistent pairs, each with the noisy pair that it becomes."""
-    pairs = [z for z in spectrum.observed if z.imag > 0 and (abs(z) >= 0.9 or _damping(z) < 0.3)]
-    pairs = [z for z in pairs if abs(z) >= 0.9 * min(abs(pairs[0]), 1)][:_MOST_MODES]
-    observed, noisy = np.array(pairs, complex)[:, None], spectrum.analytic.mean
-    near = (noisy.imag > 0) & (np.abs(np.angle(noisy) - np.angle(observed)) < np.angle(observed) / 4)
-    distance = np.where(near, np.abs(noisy - observed), np.inf)
+    """Return the record's most persistent pairs, each with the noisy pair that it becomes."""
+    pairs = [
+        value
+        for value in spectrum.observed
+        if value.imag > 0 and (abs(value) >= _LASTING_MODULUS or _damping_ratio(value) < _LASTING_DAMPING)
+    ]
+    pairs = [value for value in pairs if abs(value) >= _LASTING_MODULUS * min(abs(pairs[0]), 1)][:_MOST_MODES]
+    observed = np.array(pairs, complex)[:, None]
+    noisy = spectrum.analytic.mean
+    frequency_shift = np.abs(np.angle(noisy) / np.angle(observed) - 1)
+    is_candidate = (noisy.imag > 0) & (frequency_shift < _LARGEST_FREQUENCY_SHIFT)
+    distance = np.where(is_candidate, np.abs(noisy - observed), np.inf)
+    # The closest two are matched first, and each eigenvalue is used once.
     matches: dict[int, int] = {}
     while np.isfinite(distance).any():
         row, column = map(int, np.unravel_index(distance.argmin(), distance.shape))
-        matches[row], distance[row], distance[:, column] = column, np.inf, np.inf
-    return [_Mode(z, matches.get(row)) for row, z in enumerate(pairs)]
+        matches[row] = column
+        distance[row] = np.inf
+        distance[:, column] = np.inf
+    return [_Mode(value, matches.get(row)) for row, value in enumerate(pairs)]
 
 
-def _move(before: float, mean: float, variance: float, unit: str = "") -> str:
-    spread = float(np.sqrt(variance))
-    return f"from {to_spread(before, spread)} to {with_spread(mean, spread)}{unit}"
+def _from_to(before: float, mean: float, variance: float, unit: str = "") -> str:
+    deviation = float(np.sqrt(variance))
+    return f"from {to_spread(before, deviation)}{unit} to {with_spread(mean, deviation)}{unit}"
 
 
-def _mode(mode: _Mode, spectrum: Eigenvalues, dt: float | None) -> Point:
-    value, k, law = mode.observed, mode.match, spectrum.empirical
-    pair, cycles = f"{value.real:.6f} ± {value.imag:.6f}j", np.angle(value) / (2 * np.pi)
-    if k is None:
-        hertz = "" if dt is None else f" ({cycles / dt:.3g} Hz)"
-        return Point(f"The record's own pair {pair}{hertz} does not survive this noise.")
-    name = f"the pair {pair}" if dt is None else f"the {cycles / dt:.3g} Hz mode"
-    damping = _move(100 * _damping(value), 100 * law.damping[k], 1e4 * law.damping_variance[k], "%")
-    details = []
-    if dt is not None and law.frequency is not None and law.frequency_variance is not None:
-        moved = _move(cycles / dt, law.frequency[k], law.frequency_variance[k], " Hz")
-        details.append(f"Its frequency goes {moved}.")
-    if spectrum.ambiguous[k] >= 0.05:
-        details.append(f"In {spectrum.ambiguous[k]:.0%} of realizations it could be taken for a neighbour.")
-    return Point(f"The damping of {name} goes {damping}.", " ".join(details))
+def _operator_point(result: Comparison, error: OperatorError) -> Point:
+    opening = "Noise of this size, added to the record, moves the operator K by"
+    if error.total > 1:
+        return Point(f"{opening} more than its own size.")
+    squared_errors = result._squared_errors(result.empirical)
+    clear = np.sum(np.abs(result.operator) > 2 * np.sqrt(squared_errors))
+    detail = f"{clear:,} of its {squared_errors.size:,} elements are over twice their error."
+    if not result._is_noise_corrected():
+        detail = (
+            f"That combines a scatter of {percent(error.scatter)} between noisy records with a bias of "
+            f"{percent(error.bias)}. {detail}"
+        )
+    return Point(f"{opening} {percent(error.total)}.", detail)
 
 
-def _slowest_decay(spectrum: Eigenvalues) -> list[Point]:
-    """For a fit without modes. An eigenvalue at 1 only holds the channels' steady levels."""
-    law = spectrum.empirical
-    for value in spectrum.observed[np.abs(spectrum.observed - 1) > 1e-6][:1]:
-        k = np.abs(spectrum.analytic.mean - value).argmin()
-        if not value.imag:
-            moved = _move(value.real, law.mean[k].real, law.covariance[k, 0, 0])
-            return [Point(f"No mode oscillates for long. The leading eigenvalue goes {moved}.")]
-    return []
-
-
-def _inputs(inputs: Inputs, errors: np.ndarray, weights: np.ndarray) -> Point:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shares = np.nan_to_num(np.sqrt((errors @ weights) / (inputs.operator**2 @ weights)), posinf=np.inf)
+def _input_point(inputs: Inputs, squared_errors: np.ndarray, feature_weights: np.ndarray) -> Point:
+    shares = _relative_size(squared_errors @ feature_weights, inputs.operator**2 @ feature_weights)
     worst = shares.argmax()
     moved = "more than its own size" if shares[worst] > 1 else percent(shares[worst])
-    others = "Those of the other inputs move less." if len(shares) > 1 else ""
+    others = "The effects of the other inputs move less." if len(shares) > 1 else ""
     return Point(f"It moves the effect of the input {inputs.names[worst]!r} by {moved}.", others)
 
 
-def _shares(sources: Sources | None, weights: np.ndarray) -> dict[str, float]:
-    """Of K's variance. Heavy tails are a property of the random noise, so they count with it."""
+def _mode_point(mode: _Mode, spectrum: Eigenvalues, dt: float | None) -> Point:
+    pair = f"{mode.observed.real:.6f} ± {mode.observed.imag:.6f}j"
+    frequency = None if dt is None else float(np.angle(mode.observed)) / (2 * np.pi * dt)
+    name = f"the pair of eigenvalues {pair}" if frequency is None else f"the {frequency:.3g} Hz mode"
+    index = mode.match
+    if index is None:
+        return Point(f"The record's own fit has {name}, which does not survive this noise.")
+    moments = spectrum.empirical
+    damping = _from_to(
+        100 * _damping_ratio(mode.observed),
+        100 * moments.damping[index],
+        100**2 * moments.damping_variance[index],
+        "%",
+    )
+    details = []
+    if frequency is not None and moments.frequency is not None and moments.frequency_variance is not None:
+        moved = _from_to(frequency, moments.frequency[index], moments.frequency_variance[index], " Hz")
+        details.append(f"Its frequency goes {moved}.")
+    if spectrum.ambiguous[index] >= _NOTABLE_AMBIGUITY:
+        details.append(
+            f"In {spectrum.ambiguous[index]:.0%} of the noisy fits it could be taken for a neighbour."
+        )
+    return Point(f"The damping of {name} goes {damping}.", " ".join(details))
+
+
+def _slowest_decay_points(spectrum: Eigenvalues) -> list[Point]:
+    """For a fit without modes, describe its leading eigenvalue if that is real."""
+    changing = spectrum.observed[np.abs(spectrum.observed - 1) > _STEADY_DISTANCE]
+    if not changing.size or changing[0].imag:
+        return []
+    index = np.abs(spectrum.analytic.mean - changing[0]).argmin()
+    moments = spectrum.empirical
+    moved = _from_to(changing[0].real, moments.mean[index].real, moments.covariance[index, 0, 0])
+    return [Point(f"This fit holds no lasting oscillation. Its leading eigenvalue goes {moved}.")]
+
+
+def _variance_shares(sources: Sources | None, weights: np.ndarray) -> dict[str, float]:
+    """Return each source's share of the variance of K. Heavy tails count with the random noise."""
     if sources is None:
         return {}
     parts = {name: float(np.sum(weights * part)) for name, part in vars(sources).items()}
     parts["noise"] += parts.pop("tails")
     total = sum(parts.values())
-    return {name: part / total for name, part in parts.items() if part > 0 < total}
+    return {name: part / total for name, part in parts.items() if part > 0 and total > 0}
 
 
-def _advice(result: Comparison, shifted: str, shares: dict[str, float], has_modes: bool) -> Point:
-    """`shifted` names what noise shifts by more than it spreads it, if anything."""
-    if shifted:
-        estimator = "--estimator total-least-squares" + (" with a --rank" if result.basis is None else "")
-        remedy = estimator if result.settings["estimator"] == "least-squares" else "a lower --rank"
-        remedy = f"try {remedy}, or better sensors"
-        reason = f"The shift in {shifted} outweighs its spread, and a longer record will not cure that."
+def _damping_is_biased(mode: _Mode, spectrum: Eigenvalues) -> bool:
+    """Return whether noise loses the mode, or shifts its damping by more than it scatters it."""
+    if mode.match is None:
+        return True
+    bias = spectrum.empirical.damping[mode.match] - _damping_ratio(mode.observed)
+    scatter = np.sqrt(spectrum.empirical.damping_variance[mode.match])
+    return bool(abs(bias) > scatter > _ROUNDING)
+
+
+def _advice(result: Comparison, biased: str | None, shares: dict[str, float]) -> Point:
+    """Return the remedy for the largest part of the error. `biased` names what has more bias than scatter."""
+    if biased is not None:
+        if result.settings["estimator"] != "least-squares":
+            option = "a lower --rank"
+        elif result.basis is None:
+            option = "--estimator total-least-squares with a --rank"
+        else:
+            option = "--estimator total-least-squares"
+        remedy = f"try {option}, or better sensors"
+        reason = f"The bias in {biased} outweighs the scatter, and a longer record will not cure that."
     elif shares and shares.get("noise", 0) < 0.5:
         remedy = "calibrate the sensors"
         reason = "Their fixed errors outweigh the random noise, and a longer record will not cure that."
     else:
         remedy = "record for longer, or ask `koopjax budget` which sensors to improve"
-        reason = "The error is mostly spread, not bias."
-    intervals = " `koopjax modes` gives intervals for the true modes." if has_modes else ""
-    return Point(f"If that is too much, {remedy}.", reason + intervals)
+        reason = "The error is mostly scatter, not bias."
+    return Point(f"If that is too much, {remedy}.", reason)
 
 
-def _operator(operator: np.ndarray, errors: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> Point:
-    size, error, spread = (np.sum(weights * part) for part in (operator**2, errors, variance))
-    opening = "Noise of this size, added to the record, moves K by"
-    if error > size:
-        return Point(f"{opening} more than its own size.")
-    whole, scatter, shift = (percent(np.sqrt(part / size)) for part in (error, spread, abs(error - spread)))
-    parts = "" if errors is variance else f"That is a spread of {scatter} and a shift (bias) of {shift}. "
-    clear = f"{np.sum(np.abs(operator) > 2 * np.sqrt(errors)):,} of {errors.size:,}"
-    return Point(f"{opening} {whole}.", f"{parts}Elements that are over twice their error: {clear}.")
+def headline(result: Comparison, delays_needed: int | None = None) -> list[Point]:
+    """Return the Monte Carlo's findings at one level of noise, with the advice last.
 
+    `delays_needed` is given if the record has an oscillation that the fit cannot hold, which is said first.
+    """
+    points = []
+    if delays_needed is not None:
+        claim = "The record oscillates, but this fit has too few delays to hold it."
+        points.append(Point(f"{claim} Try --delays {delays_needed}."))
+    squared_errors = result._squared_errors(result.empirical)
+    error = operator_error(result.operator, squared_errors, result.empirical.variance)
+    if error.scatter <= _ROUNDING:
+        return [*points, Point("This noise does not move the operator K.")]
+    points.append(_operator_point(result, error))
 
-def _shifts_damping(mode: _Mode, spectrum: Eigenvalues) -> bool:
-    law, k = spectrum.empirical, mode.match
-    return (
-        k is None or (law.damping[k] - _damping(mode.observed)) ** 2 > law.damping_variance[k] > _ROUNDING**2
-    )
-
-
-def headline(result: Comparison) -> list[Point]:
-    """The Monte Carlo's findings at one level of noise. The last point is the advice."""
-    # A corrected fit lies apart from its realizations by the correction, which is no error.
-    corrected = result.settings["estimator"] == "noise-corrected"
-    measure = attrgetter("variance" if corrected else "mean_square_error")
-    errors, variance = measure(result.empirical), result.empirical.variance
-    weights = _unit_free(result.operator**2 + errors)
-    if np.sum(weights * variance) <= _ROUNDING**2 * np.sum(weights * result.operator**2):
-        return [Point("This noise does not move K.")]
-    points, modes = [_operator(result.operator, errors, variance, weights)], []
-    shifted = "K" if np.sum(weights * errors) > 2 * np.sum(weights * variance) else ""
+    weights = _balancing_weights(result.operator**2 + squared_errors)
     if result.inputs is not None:
-        points.append(_inputs(result.inputs, measure(result.inputs.empirical), weights[0]))
-    if (shares := _shares(result.sources, weights)).keys() - {"noise"}:
-        listed = ", ".join(f"{_SOURCES[name]} {share:.0%}" for name, share in shares.items())
+        # Any row of the weights puts the features on one scale, up to a factor that cancels.
+        points.append(
+            _input_point(result.inputs, result._squared_errors(result.inputs.empirical), weights[0])
+        )
+    shares = _variance_shares(result.sources, weights)
+    if shares.keys() - {"noise"}:
+        listed = ", ".join(f"{_SOURCE_NAMES[name]} {share:.0%}" for name, share in shares.items())
         points.append(Point(f"The variance of K by source: {listed}."))
+
+    is_mostly_bias = np.sum(weights * squared_errors) > 2 * np.sum(weights * result.empirical.variance)
+    biased = "K" if is_mostly_bias else None
     if (spectrum := result.eigenvalues) is not None:
         modes = _leading_modes(spectrum)
-        points += [_mode(mode, spectrum, result.record.dt) for mode in modes] or _slowest_decay(spectrum)
-        if not (shifted or corrected) and any(_shifts_damping(mode, spectrum) for mode in modes):
-            shifted = "damping"
-    return [*points, _advice(result, shifted, shares, bool(modes))]
+        points += [_mode_point(mode, spectrum, result.record.dt) for mode in modes]
+        if not modes and delays_needed is None:
+            points += _slowest_decay_points(spectrum)
+        shifts_damping = any(_damping_is_biased(mode, spectrum) for mode in modes)
+        if biased is None and shifts_damping and not result._is_noise_corrected():
+            biased = "damping"
+    return [*points, _advice(result, biased, shares)]

@@ -1,6 +1,4 @@
-"""The arrays of a validation or a sweep as tidy tables."""
-
-from typing import Any
+"""The arrays of a validation or a sweep as tidy tables: one row for each entry, one column for each field."""
 
 import numpy as np
 
@@ -8,20 +6,20 @@ from .base import Table
 from .comparison import Comparison, ratio
 from .estimates import Eigenvalues, Eigenvectors, Empirical, Estimate
 
-Columns = dict[str, Any]
+Columns = dict[str, np.ndarray | None]
 """Arrays that broadcast against each other. None stands for a column that is left out."""
 
 
-def _tidy(columns: Columns, leading: dict[str, np.ndarray], depth: int) -> Table:
-    """One row for each entry of arrays whose last `depth` axes follow those of the leading columns."""
-    front = {name: value.reshape(value.shape + (1,) * depth) for name, value in leading.items()}
-    present = front | {name: value for name, value in columns.items() if value is not None}
-    return dict(
-        zip(present, (array.ravel() for array in np.broadcast_arrays(*present.values())), strict=True)
-    )
+def _tidy(columns: Columns, leading: dict[str, np.ndarray], own_axes: int) -> Table:
+    """Flatten arrays into columns. Each has the axes of the `leading` columns, then `own_axes` more."""
+    arrays = {name: value.reshape(value.shape + (1,) * own_axes) for name, value in leading.items()}
+    arrays |= {name: value for name, value in columns.items() if value is not None}
+    broadcast = np.broadcast_arrays(*arrays.values())
+    return {name: array.ravel() for name, array in zip(arrays, broadcast, strict=True)}
 
 
 def _matrix(operator: np.ndarray, measured: Empirical, analytic: Estimate) -> Columns:
+    """Return the columns that K and the input matrix B share."""
     low, high = np.moveaxis(measured.interval(), -1, 0)
     return {
         "operator": operator,
@@ -50,16 +48,16 @@ def _elements(result: Comparison) -> Columns:
 
 def _eigenvalues(spectrum: Eigenvalues) -> Columns:
     columns: Columns = {}
-    for name, law in (("empirical", spectrum.empirical), ("analytic", spectrum.analytic)):
+    for name, estimate in (("empirical", spectrum.empirical), ("analytic", spectrum.analytic)):
         parts = {
-            "real": law.mean.real,
-            "imaginary": law.mean.imag,
-            "real_variance": law.covariance[..., 0, 0],
-            "imaginary_variance": law.covariance[..., 1, 1],
-            "covariance": law.covariance[..., 0, 1],
+            "real": estimate.mean.real,
+            "imaginary": estimate.mean.imag,
+            "real_variance": estimate.covariance[..., 0, 0],
+            "imaginary_variance": estimate.covariance[..., 1, 1],
+            "covariance": estimate.covariance[..., 0, 1],
         }
         for field in ("frequency", "frequency_variance", "damping", "damping_variance"):
-            parts[field] = getattr(law, field)
+            parts[field] = getattr(estimate, field)
         columns |= {f"{name}_{field}": value for field, value in parts.items()}
     flags = ("ambiguous", "reliable", "damping_reliable")
     return columns | {field: getattr(spectrum, field) for field in flags}
@@ -76,26 +74,32 @@ def _eigenvectors(sides: Eigenvectors) -> Columns:
 
 
 def _shapes(result: Comparison, shapes: Estimate) -> Columns:
-    mean, variance = (
-        part.reshape(*result.operator.shape[:-1], -1) for part in (shapes.mean, shapes.variance)
-    )
+    by_mode_and_channel = (*result.operator.shape[:-1], -1)
+    mean = shapes.mean.reshape(by_mode_and_channel)
+    variance = shapes.variance.reshape(by_mode_and_channel)
     # As objects, a million names are repeated by reference.
     channels = np.array(result.record.channels[: mean.shape[-1]], object)
     return {"channel": channels, "real": mean.real, "imaginary": mean.imag, "analytic_variance": variance}
 
 
 def tidy_tables(result: Comparison, leading: dict[str, np.ndarray]) -> dict[str, Table]:
-    """`leading` has the columns that tell a sweep's points apart."""
-    names, numbers = np.array(result.features), np.arange(1, len(result.features) + 1)
-    found = {"elements": ({"from": names[:, None], "to": names} | _elements(result), 2)}
+    """Return the tables by name. `leading` holds the columns that tell a sweep's points apart."""
+    features = np.array(result.features)
+    numbers = np.arange(1, len(features) + 1)
+    elements: Columns = {"from": features[:, None], "to": features, **_elements(result)}
+    tables = {"elements": _tidy(elements, leading, 2)}
     if (inputs := result.inputs) is not None:
-        ends = {"from": np.array(inputs.names)[:, None], "to": names}
-        found["inputs"] = ends | _matrix(inputs.operator, inputs.empirical, inputs.analytic), 2
+        moments = _matrix(inputs.operator, inputs.empirical, inputs.analytic)
+        tables["inputs"] = _tidy(
+            {"from": np.array(inputs.names)[:, None], "to": features, **moments}, leading, 2
+        )
     if result.eigenvalues is not None:
-        found["eigenvalues"] = {"eigenvalue": numbers} | _eigenvalues(result.eigenvalues), 1
+        tables["eigenvalues"] = _tidy({"eigenvalue": numbers, **_eigenvalues(result.eigenvalues)}, leading, 1)
     if result.eigenvectors is not None:
-        entries = {"feature": names[:, None], "eigenvalue": numbers}
-        found["eigenvectors"] = entries | _eigenvectors(result.eigenvectors), 2
+        entries: Columns = {"feature": features[:, None], "eigenvalue": numbers}
+        tables["eigenvectors"] = _tidy(entries | _eigenvectors(result.eigenvectors), leading, 2)
     if result.shapes is not None:
-        found["shapes"] = {"eigenvalue": numbers[:, None]} | _shapes(result, result.shapes), 2
-    return {name: _tidy(columns, leading, depth) for name, (columns, depth) in found.items()}
+        tables["shapes"] = _tidy(
+            {"eigenvalue": numbers[:, None], **_shapes(result, result.shapes)}, leading, 2
+        )
+    return tables

@@ -8,23 +8,26 @@ import numpy as np
 
 from .._text import columns, with_spread
 from .base import Table
-from .comparison import Comparison, element_name, ratio
+from .comparison import ADDED_NOISE, NOISE_ALREADY_THERE, Comparison, element_name, ratio
 from .estimates import Eigenvalues
-from .headline import headline
+from .headline import Point, headline
 from .law_checks import LawVerdict, SpectralDraws, check_laws, spectral_draws
 from .tidy import tidy_tables
 from .verdict import Verdict
 
-_EIGENVALUES_SHOWN = 4
-_LABELS = {"eigenvalues": "analytic, eigenvalues"}
+_EIGENVALUES_PRINTED = 4
+
+# What the printed text calls each entry of `verdicts`, in the order in which it lists them.
+_FORMULAS = {"analytic": "analytic", "eigenvalues": "analytic, eigenvalues", "published": "published"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Validation(Comparison):
-    """Both theories beside the Monte Carlo, at one noise level.
+    """How noise of one size, added to the record, moves K: by the Monte Carlo and by both theories.
 
     Attributes:
-        verdicts: For "analytic" and "published", and for the analytic law of the "eigenvalues".
+        verdicts: Whether each theory agrees with the Monte Carlo: "analytic" and "published" for the
+            elements of K, and "eigenvalues" for the analytic theory of those.
         sampler: The sampler that ran.
         eigensolver: "jax", "lapack", "aberth" (which "auto" may pick on a CPU), or None without eigenvalues.
         samples: The number of realizations drawn.
@@ -32,6 +35,8 @@ class Validation(Comparison):
         draws: The first realizations of K, for plots.
         eigenvalue_draws: Their eigenvalues, in the order of `eigenvalues`.
         convergence: Rows of (realizations, the largest relative standard error of a variance).
+        delays_needed: If the record oscillates but this fit cannot hold the oscillation, the number of
+            delays that would. Otherwise None.
     """
 
     kind: ClassVar[str] = "validate"
@@ -44,6 +49,7 @@ class Validation(Comparison):
     draws: np.ndarray
     eigenvalue_draws: np.ndarray | None
     convergence: np.ndarray
+    delays_needed: int | None = None
 
     @cached_property
     def _spectral_draws(self) -> SpectralDraws:
@@ -62,56 +68,90 @@ class Validation(Comparison):
     def tables(self) -> dict[str, Table]:
         return tidy_tables(self, {})
 
-    def _verdict_rows(self) -> list[list[str]]:
-        rows = [[_LABELS.get(name, name), v.outcome, v.ratios, v.worst] for name, v in self.verdicts.items()]
-        return [["variance", "verdict", "theory ÷ Monte Carlo", "worst element"], *rows]
+    def _headline(self) -> list[Point]:
+        """Return the findings that open the printed text and the report, and what they do not cover."""
+        return [*headline(self, self.delays_needed), Point(ADDED_NOISE, NOISE_ALREADY_THERE)]
 
     def _overview(self) -> tuple[list[str], list[list[str]]]:
-        rows = self._verdict_rows() if self.eigenvalues is None else _spectrum(self.eigenvalues)
-        return [self._title(), *(" ".join(point) for point in headline(self))], rows
+        rows = self._verdict_rows() if self.eigenvalues is None else _eigenvalue_rows(self.eigenvalues)
+        return [self._title(), *(" ".join(point) for point in self._headline())], rows
 
     def describe(self) -> str:
-        points = ("\n  ".join(filter(None, point)) for point in headline(self))
-        parts = [self._title(), "\n".join(points)]
+        points = ("\n  ".join(filter(None, point)) for point in self._headline())
+        paragraphs = [self._title(), "\n".join(points)]
         if self.eigenvalues is not None:
-            heading, *rows = _spectrum(self.eigenvalues)
-            rest = f"\nand {len(rows) - _EIGENVALUES_SHOWN} smaller" if len(rows) > _EIGENVALUES_SHOWN else ""
-            parts.append(columns([heading, *rows[:_EIGENVALUES_SHOWN]]) + rest)
-        run = (
-            f"{self.samples:,} realizations {self._where()}, {self.sampler} sampler; "
-            f"analytic theory by {self.theory}"
-        )
-        reasons = [f"{_LABELS.get(name, name)}: {v.reason}" for name, v in self.verdicts.items() if v.reason]
-        parts += [f"{run}\n{columns(self._verdict_rows())}", "\n".join([*reasons, self._bias()])]
-        return "\n\n".join(parts)
+            paragraphs.append(_eigenvalue_paragraph(self.eigenvalues))
+        paragraphs.append(self._verdict_paragraph())
+        return "\n\n".join(paragraphs)
 
-    def _bias(self) -> str:
+    def _named_verdicts(self) -> dict[str, Verdict]:
+        return {label: self.verdicts[name] for name, label in _FORMULAS.items() if name in self.verdicts}
+
+    def _verdict_rows(self) -> list[list[str]]:
+        rows = [["formula", "verdict", "variance ÷ Monte Carlo's", "farthest off at"]]
+        for label, verdict in self._named_verdicts().items():
+            rows.append([label, verdict.outcome, verdict.ratios, verdict.worst])
+        return rows
+
+    def _verdict_paragraph(self) -> str:
+        question = (
+            "Do the formulas predict the scatter? One agrees if all its variances are within "
+            f"{100 * self.settings['tolerance']:g}% of the Monte Carlo's."
+        )
+        reasons = [
+            f"  {label}: {verdict.reason}"
+            for label, verdict in self._named_verdicts().items()
+            if verdict.reason
+        ]
+        return "\n".join([question, columns(self._verdict_rows()), *reasons])
+
+    def _method_notes(self) -> list[str]:
         measured = self.empirical
         row, column = np.unravel_index(np.abs(measured.bias).argmax(), measured.bias.shape)
-        excess = ratio(measured.mean_square_error, measured.variance)[row, column]
-        name = element_name(self.features, int(row), int(column))
-        return (
-            f"bias: up to {abs(measured.bias[row, column]):.3g} standard deviations ({name}), "
-            f"where the mean square error (the paper's R) is {excess:.3g} × the variance."
-        )
+        element = element_name(self.features, int(row), int(column))
+        error_ratio = ratio(measured.mean_square_error, measured.variance)[row, column]
+        return [
+            f"The Monte Carlo fitted noisy copies of the record: {self.samples:,} realizations on "
+            f"{self._devices()}, {self.sampler} sampler.",
+            "The scatter, and the ± of a frequency or a damping, is one standard deviation over those fits.",
+            f"The analytic formula is koopjax's own ({self.theory}), and the published one is the paper's.",
+            f"The largest bias is {abs(measured.bias[row, column]):.3g} standard deviations, at "
+            f"{element}, where the mean square error (the paper's R) is {error_ratio:.3g} times the "
+            "variance.",
+            "Every element of K is in elements.csv, with its bias and its variance by each formula.",
+        ]
 
 
-def _with_spread(value: float, variance: float) -> str:
-    return with_spread(value, np.sqrt(variance))
-
-
-def _spectrum(spectrum: Eigenvalues) -> list[list[str]]:
-    law, hertz = spectrum.empirical, spectrum.empirical.frequency is not None
-    upper = np.flatnonzero(spectrum.analytic.mean.imag >= 0)
-    rows = [
-        ["eigenvalue (mean)", "± 1 sd", *(["frequency (Hz)"] if hertz else []), "damping (%)", "ambiguous"]
-    ]
-    for k in upper:
-        value = law.mean[k]
-        pair = f" ± {abs(value.imag):.6f}j" if spectrum.analytic.mean[k].imag else ""
-        row = [f"{value.real:.6f}{pair}", f"{np.sqrt(law.variance[k]):.2g}"]
-        if law.frequency is not None and law.frequency_variance is not None:
-            row.append(_with_spread(law.frequency[k], law.frequency_variance[k]) if pair else "")
-        row.append(_with_spread(100 * law.damping[k], 1e4 * law.damping_variance[k]) if pair else "")
-        rows.append([*row, f"{spectrum.ambiguous[k]:.1%}"])
+def _eigenvalue_rows(spectrum: Eigenvalues) -> list[list[str]]:
+    """Return headings, and a row of the Monte Carlo's moments for each real eigenvalue or conjugate pair."""
+    moments = spectrum.empirical
+    frequency_heading = [] if moments.frequency is None else ["frequency (Hz)"]
+    rows = [["eigenvalue", "scatter", *frequency_heading, "damping (%)", "confused with another"]]
+    for index in np.flatnonzero(spectrum.analytic.mean.imag >= 0):
+        is_pair = bool(spectrum.analytic.mean[index].imag)
+        row = [mean_eigenvalue_text(spectrum, index), f"{np.sqrt(moments.variance[index]):.2g}"]
+        if moments.frequency is not None and moments.frequency_variance is not None:
+            frequency = with_spread(moments.frequency[index], np.sqrt(moments.frequency_variance[index]))
+            row.append(frequency if is_pair else "")
+        damping = with_spread(100 * moments.damping[index], 100 * np.sqrt(moments.damping_variance[index]))
+        rows.append([*row, damping if is_pair else "", f"{spectrum.ambiguous[index]:.1%} of fits"])
     return rows
+
+
+def mean_eigenvalue_text(spectrum: Eigenvalues, index: int) -> str:
+    """Return the Monte Carlo's mean of one eigenvalue as text, with its conjugate if it has one."""
+    mean = spectrum.empirical.mean[index]
+    imaginary = f" ± {abs(mean.imag):.6f}j" if spectrum.analytic.mean[index].imag else ""
+    return f"{mean.real:.6f}{imaginary}"
+
+
+def _eigenvalue_paragraph(spectrum: Eigenvalues) -> str:
+    headings, *rows = _eigenvalue_rows(spectrum)
+    lines = [
+        "The eigenvalues of K under the added noise, largest first:",
+        columns([headings, *rows[:_EIGENVALUES_PRINTED]]),
+    ]
+    hidden = len(rows) - _EIGENVALUES_PRINTED
+    if hidden > 0:
+        lines.append(f"{hidden} more {'is' if hidden == 1 else 'are'} not shown; see eigenvalues.csv.")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Whether a theory's variances are those of the Monte Carlo."""
+"""The test of whether a theory's variances equal the Monte Carlo's, to within a tolerance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,27 +6,30 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .._text import percent
+from .._text import for_stdout, percent
 
-AGREES, DISAGREES, UNDECIDED, NOT_APPLICABLE = (
-    "agrees",
-    "disagrees",
-    "too few samples to tell",
-    "not applicable",
-)
+# The values of `Verdict.outcome`. They are stored in files and compared by users' code, so they never change.
+AGREES = "agrees"
+DISAGREES = "disagrees"
+UNDECIDED = "too few samples to tell"
+NOT_APPLICABLE = "not applicable"
 
 FALSE_ALARM = 0.01
 """The chance that sampling error alone takes any of the compared values outside its interval."""
 
+# A sample smaller than this is taken to have at least a normal distribution's kurtosis. Small samples
+# underrate the kurtosis, and so would overrate their own precision. The size is a judgement.
+_SAMPLES_TO_TRUST_KURTOSIS = 1000
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Verdict:
-    """One theory against the Monte Carlo.
+    """The outcome of comparing one theory with the Monte Carlo.
 
     Attributes:
         outcome: "agrees", "disagrees", "too few samples to tell" or "not applicable".
         lowest: The smallest ratio of the theory's variance to the Monte Carlo's.
-        highest: The largest.
+        highest: The largest such ratio.
         worst: The element whose ratio is farthest from 1.
         compared: The number of elements compared.
         reason: Why the outcome is not "agrees", where that is known.
@@ -41,18 +44,29 @@ class Verdict:
 
     @property
     def ratios(self) -> str:
-        ends = () if self.lowest is None else (f"{self.lowest:#.3g}", f"{self.highest:#.3g}")
-        return " to ".join(dict.fromkeys(end.rstrip(".") for end in ends))
+        """The range of the ratios as text, such as "0.976 to 1.02", or "" if nothing was compared."""
+        if self.lowest is None:
+            return ""
+        ends = (f"{end:#.3g}".rstrip(".") for end in (self.lowest, self.highest))
+        return " to ".join(dict.fromkeys(ends))
+
+    def __repr__(self) -> str:
+        # `worst` holds an arrow, which not every output can encode.
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return for_stdout(f"Verdict({fields})")
 
 
 def critical_value(comparisons: int) -> float:
+    """Return the normal quantile at which this many two-sided intervals hold jointly (Bonferroni)."""
     return -NormalDist().inv_cdf(FALSE_ALARM / (2 * comparisons))
 
 
 def variance_error(kurtosis: np.ndarray, count: float) -> np.ndarray:
-    """The relative standard error of a sample variance."""
-    # A small sample underrates the kurtosis, which would overrate its own precision.
-    kurtosis = np.maximum(kurtosis, 3 if count < 1000 else 1)
+    """Return the relative standard error of a sample variance, √((κ − (N − 3)/(N − 1)) / N).
+
+    Here κ is the kurtosis, which no distribution has below 1, and N is the number of samples.
+    """
+    kurtosis = np.maximum(kurtosis, 3 if count < _SAMPLES_TO_TRUST_KURTOSIS else 1)
     return np.sqrt((kurtosis - (count - 3) / (count - 1)) / count)
 
 
@@ -64,20 +78,31 @@ def judge(
     name: Callable[..., str],
     compared: np.ndarray,
 ) -> Verdict:
-    """Compare variances where `compared` holds. `name` labels an element from its indices.
+    """Compare a theory's variances with the Monte Carlo's.
 
-    Each ratio gets a confidence interval, and the intervals hold jointly. The theory agrees if all lie
-    within the tolerance, and disagrees if one lies wholly outside.
+    Each ratio of the two gets a confidence interval, and the intervals hold jointly. The theory agrees if
+    all of them lie within the tolerance, and disagrees if one lies wholly outside it.
+
+    Args:
+        theory: The predicted variances.
+        empirical: The Monte Carlo's variances.
+        error: Their relative standard errors.
+        tolerance: How far from 1 a ratio may be.
+        name: Gives the name of an element from its indices.
+        compared: True for the elements to compare.
     """
     if not compared.any():
         return Verdict(NOT_APPLICABLE, reason="There is no finite, non-zero variance to compare.")
-    with np.errstate(divide="ignore"):
-        ratio, error = theory[compared] / empirical[compared], error[compared]
-        distance = np.abs(np.log(ratio))
-    # The cube root of a sample variance is close to normal (Wilson and Hilferty).
-    centre, reach = 1 - error**2 / 9, critical_value(ratio.size) * error / 3
-    with np.errstate(invalid="ignore"):
-        low, high = ratio * np.maximum(centre - reach, 0) ** 3, ratio * (centre + reach) ** 3
+    error = error[compared]
+    # The cube root of a sample variance over its true value is close to normal, with mean 1 − error²/9 and
+    # standard deviation error/3 (Wilson and Hilferty).
+    root_mean = 1 - error**2 / 9
+    root_margin = critical_value(error.size) * error / 3
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = theory[compared] / empirical[compared]
+        distance_from_one = np.abs(np.log(ratios))
+        low = ratios * np.maximum(root_mean - root_margin, 0) ** 3
+        high = ratios * (root_mean + root_margin) ** 3
     reason = ""
     if np.any((low > 1 + tolerance) | (high < 1 - tolerance)):
         outcome = DISAGREES
@@ -86,8 +111,8 @@ def judge(
     else:
         outcome = UNDECIDED
         reason = (
-            f"Sampling error allows ±{percent(3 * reach.max())} on a ratio, against a tolerance of "
+            f"Sampling error allows ±{percent(3 * root_margin.max())} on a ratio, against a tolerance of "
             f"{100 * tolerance:g}%. Draw more samples."
         )
-    worst = name(*np.argwhere(compared)[distance.argmax()])
-    return Verdict(outcome, float(ratio.min()), float(ratio.max()), worst, ratio.size, reason)
+    worst = name(*np.argwhere(compared)[distance_from_one.argmax()])
+    return Verdict(outcome, float(ratios.min()), float(ratios.max()), worst, ratios.size, reason)

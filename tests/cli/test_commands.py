@@ -19,7 +19,7 @@ def test_the_papers_study_prints_both_verdicts(command):
     assert re.search(r"^analytic +agrees", done.out, re.MULTILINE)
     assert re.search(r"^published +disagrees", done.out, re.MULTILINE)
     assert "holds only for pure noise" in done.out
-    assert "Hz) does not survive this noise" in done.out
+    assert "Hz mode, which does not survive this noise" in done.out
     np.testing.assert_allclose(koopjax.load("run").sigma, PAPER_SIGMA, rtol=1e-9)
 
 

@@ -1,24 +1,8 @@
 """`koopjax modes`: the frequency and damping of a system's oscillations."""
 
+from ..._modal.options import ModesOptions
 from ..command import Command, Invocation
-from ..flags import READING, SIGMA, WRITING, Flag
-
-SEED = Flag("seed", "number", "K", "the random seed (default 0)")
-LEVEL = Flag("level", "number", "P", "the probability that an interval holds the truth (default 0.95)")
-MODEL = (
-    Flag("model", "text", "M", "auto (default), ringdown or stochastic"),
-    Flag("delays", "number", "D", "time-shifted copies of the record (default: chosen)"),
-    Flag("rank", "number", "R", "the number of eigenvalues (default: chosen)"),
-)
-_FIT = (
-    SIGMA,
-    Flag("band", "any", "LOW:HIGH", "the frequencies to search, in Hz"),
-    Flag("min_damping", "number", "Z", "judge each mode against this ratio (0.03 is 3%)"),
-    LEVEL,
-    *MODEL,
-    Flag("samples", "number", "N", "records in a Monte Carlo of the intervals (default 0)"),
-    SEED,
-)
+from ..flags import READING, SIGMA, WRITING, flag_groups
 
 
 def _run(invocation: Invocation) -> int:
@@ -41,6 +25,6 @@ COMMAND = Command(
         "koopjax modes pmu.csv",
         "koopjax modes pmu.csv --window 60.1:80 --min-damping 0.03",
     ),
-    groups={"fit": _FIT, "reading": READING, "output": WRITING},
+    groups={"sensors": (SIGMA,), **flag_groups(ModesOptions), "reading": READING, "output": WRITING},
     run=_run,
 )

@@ -62,7 +62,7 @@ def _findings(result: Sweep) -> list[Finding]:
 def _levels(result: Sweep) -> Table:
     columns: dict[str, Sequence[str]] = {
         name: [f"{rows:,}" for rows in values.flat] if name == "rows" else numbers(values)
-        for name, values in result._leading().items()
+        for name, values in result._point_columns().items()
     }
     for name in filter(result.verdicts.__contains__, ("analytic", "published", "eigenvalues")):
         columns[name] = [verdict.outcome for verdict in result.verdicts[name]]
