@@ -9,6 +9,7 @@ import shape_checks
 from threadpoolctl import threadpool_limits
 
 from koopjax._examples import simulate
+from koopjax._runtime import optimization
 
 shape_checks.install()
 gc.set_threshold(200_000)  # as the command does: tracing makes many objects and little garbage
@@ -29,17 +30,13 @@ def pytest_configure(config):
 @pytest.fixture(scope="session", autouse=True)
 def small_runs_are_not_optimized():
     """A test runs a program once or twice, so a second lost in running is repaid by two in compiling."""
-    from koopjax._runtime import compiling
-
-    compiling.set_brief_work(compiling.BriefWork(single=1e9, chunks=3e8))
+    optimization.set_brief_work(optimization.BriefWork(single=1e9, chunks=3e8))
 
 
 @pytest.fixture
 def optimized(monkeypatch):
     """Compile as for a user. Tests need this to compare a short run with a long one to the last digits."""
-    from koopjax._runtime import compiling
-
-    monkeypatch.setattr(compiling, "_brief_work", compiling.REPEATED_CALLS)
+    monkeypatch.setattr(optimization, "_limits", optimization.REPEATED_CALLS)
 
 
 @pytest.fixture(scope="session", autouse=True)

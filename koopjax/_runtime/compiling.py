@@ -28,7 +28,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -40,39 +40,17 @@ from . import fingerprint
 from .cache import active_cache
 from .devices import Device, core_count, default_device
 from .memory import reporting_exhaustion
+from .optimization import is_brief
 
 PyTree: TypeAlias = Any
 """Arrays in nested tuples, lists, dictionaries and registered classes. Python has no type for this."""
-CompilerOptions: TypeAlias = dict[str, bool | int | str]
+CompilerOptions: TypeAlias = dict[str, Any]
+"""XLA takes numbers, text and truth values, although JAX's annotation leaves out numbers."""
 _Output = TypeVar("_Output")
 
 DEVICE_AXIS = "device"
 """The name of the mesh axis along which a program for several devices is split."""
 
-
-class BriefWork(NamedTuple):
-    """The numbers of operations up to which a CPU program is compiled without optimization.
-
-    That compiles three to five times faster. A set-up then runs about half as fast, and a chunk of
-    realizations up to eight times slower. The choice depends on the call alone, and never on what ran
-    before it, because it changes the rounding: the same call must give the same bits.
-
-    Attributes:
-        single: For a program that runs once in a call.
-        chunks: For all the chunks of a call together.
-    """
-
-    single: float
-    chunks: float
-
-
-# A Python caller may repeat a call many times, so no call may lose more than some hundredths of a second.
-# Chunks are always optimized. They round in float32, so a run that is extended past the threshold would
-# otherwise differ from an unbroken one in the seventh digit.
-REPEATED_CALLS = BriefWork(single=1e7, chunks=0)
-# A command makes one call, so it may lose a second in running to save several in compiling.
-ONE_CALL = BriefWork(single=1e10, chunks=0)
-_brief_work = REPEATED_CALLS
 
 # XLA's older loop emitters compile these graphs three times faster, and their code is as quick.
 _CPU_OPTIONS: CompilerOptions = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
@@ -336,12 +314,6 @@ def forget_kernels() -> None:
     _kernel_slot.cache_clear()
 
 
-def set_brief_work(limits: BriefWork) -> None:
-    """Choose, for the whole process, how much work may run without optimization."""
-    global _brief_work
-    _brief_work = limits
-
-
 def compile_function(
     function: Callable[..., _Output],
     static: tuple[Hashable, ...],
@@ -364,8 +336,7 @@ def compile_function(
         chunk: Whether the calls are chunks of realizations, which run side by side on a CPU's cores.
     """
     devices = device if isinstance(device, tuple) else (device or default_device(),)
-    limit = _brief_work.chunks if chunk else _brief_work.single
-    brief = devices[0].platform == "cpu" and work < limit
+    brief = devices[0].platform == "cpu" and is_brief(work, chunk=chunk)
     request = _Request(function, tuple(static), Shapes.of(tuple(arguments)), devices, brief, chunk)
     slot = _kernel_slot(request)
     if not slot or slot[0].failed:
