@@ -18,9 +18,9 @@ from ..ringdown.fit import project
 from ..ringdown.identify import deviations
 from ..ringdown.stabilization import orders, spectrum
 from ..stochastic import simulation
+from ..stochastic.coloured_noise import ColouredRingdown, fit_coloured_ringdown, ringdown_terms
 from ..stochastic.identify import BandFit, StochasticModel, identify
 from ..stochastic.terms import Term, terms
-from ..stochastic.coloured_noise import ColouredRingdown, fit_coloured_ringdown, ringdown_terms
 from ..stretches import stretches
 from .listing import listed
 from .shared import Found, Trial, diagram, in_hertz, stored

@@ -1,7 +1,7 @@
 """The stochastic model: modes that random loads drive, with or without a ringdown, under any sensor noise.
 
-`identify.identify` runs the whole method, and `terms.terms` turns its result into one entry for each mode.
-The modules, in the order in which a record passes through them:
+`result.fit_stochastic` is the entry point, and `identify.identify` runs the fit that it reports.
+The other modules, in the order in which a record passes through them:
 
     timeline         The record on an even grid, and its decimation.
     disturbances     Faults, switching and spikes, whose rows are cut out.

@@ -71,12 +71,12 @@ def _predict_first_rows(
         coefficients = solve_regularized(gram[regressors, regressors], gram[regressors, targets])
         errors = flat[:, targets] - flat[:, regressors] @ coefficients
         # In a simulation without noise, the usual error can be nothing at all. Hence both floors.
-        floor = 1e-7 * np.trace(gram[targets, targets]) * np.eye(output_count)
+        floor = (1e-7 * np.trace(gram[targets, targets]) + 1e-100) * np.eye(output_count)
         covariance = errors[calm].T @ errors[calm] + floor
         squared = np.sum(errors.T * solve_regularized(covariance, errors.T), axis=0)
         local = ndimage.percentile_filter(squared, _LOCAL_PERCENTILE, _LOCAL_ROWS, mode="mirror")
         usual = np.maximum(local, max(np.median(squared), 0.1 * squared[calm].mean()))
-        ratios = squared / (limit * usual + 1e-300)
+        ratios = squared / (limit * usual + 1e-100)
 
         previous = calm
         calm = ~ndimage.maximum_filter1d(ratios > 1, 2 * lags + 1)

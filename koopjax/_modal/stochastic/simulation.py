@@ -16,6 +16,9 @@ _SPECTRUM_ROWS = 30_000  # The model's spectrum is averaged over this many simul
 _DIAGRAM_EXTRA_ORDERS = 12
 _DIAGRAM_MIN_ORDERS = 24
 
+# A model that grows by more e-foldings over a stretch would overflow when simulated, and has no spectrum.
+_MAX_SIMULATED_GROWTH = 100
+
 _SUM_SPLINE_DEGREE = 5
 
 
@@ -150,6 +153,8 @@ def spectrum(model: StochasticModel) -> Float[np.ndarray, "bins 3"]:
     for fit in model.band_fits:
         series = fit.series
         step = fit.band.step
+        if fit.poles.chosen.exponents.real.max() * series.longest_span > _MAX_SIMULATED_GROWTH:
+            continue
         survey_at_this_rate = project_out((fit.channels @ model.survey_weights).T, series.direct_terms)
         to_survey = np.linalg.lstsq(series.detrended_outputs.T, survey_at_this_rate.T)[0]
         record_count = _SPECTRUM_ROWS // series.length + 1
