@@ -44,7 +44,7 @@ class Options:
         None,
         "sensors",
         "how the noise is correlated in time: ar:RHO (autoregressive), pmu:M or pmu:P (the filter of a "
-        "phasor measurement unit of that class), fir:TAP,..., estimate (from the record), or NAME=FILTER pairs "
+        "phasor measurement unit of that class), fir:TAP,..., estimate, or NAME=FILTER pairs "
         "(default: white noise)",
         "F",
         "any",

@@ -3,6 +3,7 @@
 Each function takes a result and returns a `matplotlib.figure.Figure`. None uses pyplot or changes
 matplotlib's settings. A result that lacks what a figure shows raises `InputError`, with the remedy.
 
+    result      figures
     validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
                 eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes

@@ -1,1 +1,1 @@
-"""Figures, and the HTML page that holds them."""
+"""The HTML report of a result: `pages` say what it holds, `figures` draw, and `write` assembles it."""

@@ -11,51 +11,92 @@ from .figures import record
 from .figures.style import brief
 
 TONES = {AGREES: "good", DISAGREES: "bad", "above": "good", "below": "bad"}
+"""The colour of each verdict, as a class of the page's style sheet."""
 
 
 class Finding(NamedTuple):
-    tone: str  # "good", "bad" or "plain"
+    """One of the statements that open a page.
+
+    Attributes:
+        tone: "good", "bad" or "plain", which sets its colour.
+        claim: A sentence that can stand alone.
+        detail: Sentences that explain it.
+    """
+
+    tone: str
     claim: str
     detail: str = ""
 
 
 class Entry(NamedTuple):
-    """A figure, and how to read it."""
+    """A figure of a page.
 
-    name: str  # of the file
+    Attributes:
+        name: The name of its file, without the extension.
+        heading: Its heading on the page.
+        draw: Makes it from the result. If that raises `NothingToDraw`, the page gives the reason.
+        caption: How to read it.
+        applies: Whether it belongs on this result's page. If not, the page does not mention it.
+    """
+
+    name: str
     heading: str
     draw: Callable[[Any], Figure]
     caption: str
-    applies: Callable[[Any], bool] = lambda result: True  # if not, the page does not mention it
+    applies: Callable[[Any], bool] = lambda result: True
 
 
 class Table(NamedTuple):
+    """A table of a page.
+
+    Attributes:
+        heading: Its heading.
+        note: How to read it, and which file holds any rows that it leaves out.
+        columns: The text of its cells, by column heading.
+        verdicts: The columns whose words are coloured by `TONES`.
+        wrapped: The columns that break into lines even when they are short.
+    """
+
     heading: str
     note: str
     columns: dict[str, Sequence[str]]
-    verdicts: tuple[str, ...] = ()  # the columns whose words are coloured by `TONES`
-    wrapped: tuple[str, ...] = ()  # the columns that break into lines even when short
+    verdicts: tuple[str, ...] = ()
+    wrapped: tuple[str, ...] = ()
 
 
 class Page(NamedTuple):
-    """Each function takes the result."""
+    """What the report of one kind of result holds. Each function takes a result of that kind.
+
+    The warnings, the notes, the record and the settings are added to every page.
+
+    Attributes:
+        heading: The page's heading.
+        findings: Gives the statements that open it, with the answer first.
+        gallery: Its figures, in order.
+        tables: Gives its tables.
+        run: Gives more rows for the table "Run".
+        channels: Gives more columns for the table "Channels", with a number for each channel.
+        terms: Pairs of a term that the page uses and its meaning, for the closing section.
+    """
 
     heading: str
     findings: Callable[[Any], list[Finding]]
     gallery: tuple[Entry, ...]
     tables: Callable[[Any], list[Table]]
-    run: Callable[[Any], dict[str, str]] = lambda result: {}  # more rows for the table "Run"
-    channels: Callable[[Any], dict[str, np.ndarray]] = lambda result: {}  # more columns for "Channels"
+    run: Callable[[Any], dict[str, str]] = lambda result: {}
+    channels: Callable[[Any], dict[str, np.ndarray]] = lambda result: {}
+    terms: tuple[tuple[str, str], ...] = ()
 
 
 RECORD = Entry(
     "record",
     "The record",
     record.record,
-    "Channels with a polynomial trend (left), and what the trend leaves (right). A residual that swings "
-    "smoothly, or far beyond the noise, is dynamics rather than sensor noise.",
+    "On the left are some of the channels, each with a smooth polynomial trend. On the right is what the "
+    "trend leaves. If that swings smoothly, or far beyond the noise, it is the system's own motion.",
 )
 
 
 def numbers(values: np.ndarray | Sequence[float], digits: int = 3) -> list[str]:
-    return [brief(value, digits).replace("nan", "–") for value in np.ravel(values)]
+    """Return numbers as the cells of a table, with a dash for NaN."""
+    return ["–" if np.isnan(value) else brief(value, digits) for value in np.ravel(values)]

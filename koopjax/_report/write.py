@@ -1,15 +1,14 @@
-"""One self-contained page, and its figures as files."""
+"""Writing a result's report: one self-contained page, and its figures as files."""
 
 import base64
-import io
 import os
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
-from matplotlib.figure import Figure
 
 from .._errors import check_choice
 from .._progress import stage
@@ -18,61 +17,71 @@ from .._storage.files import Content, check_free, write_files
 from .._storage.ownership import REPORT_FILES
 from .._text import printable
 from .figures.needs import NothingToDraw, expect
-from .pages import budget, modes, sweep, validation
-from .parts import TONES
-from .provenance import provenance, subtitle
+from .parts import TONES, Entry, Page
+from .provenance import provenance
+from .render import render
+
+# The module in `pages` for each kind of result. A new kind needs one line here.
+_PAGES = {
+    "validate": "validation",
+    "sweep": "sweep",
+    "modes": "modes",
+    "budget": "budget",
+}
 
 FORMATS = ("png", "pdf", "svg")
-_PAGES = {"validate": validation.PAGE, "sweep": sweep.PAGE, "modes": modes.PAGE, "budget": budget.PAGE}
-_DPI = 200
-# Without dates, a redrawn figure differs only if its content does.
-_METADATA: dict[str, Any] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# At this scale a full-width figure fills the page's column.
+_CSS_PIXELS_PER_INCH = 125
 
 
-def _render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
-    # Laying out costs more than drawing, and `savefig` would repeat it for every format.
-    if (engine := figure.get_layout_engine()) is not None:
-        figure.set_dpi(_DPI)  # text is a little wider at some resolutions than at others
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    rendered = {}
-    for kind in formats:
-        stream = io.BytesIO()
-        figure.savefig(stream, format=kind, dpi=_DPI, metadata=_METADATA[kind])
-        rendered[kind] = stream.getvalue()
-    return rendered
+class _Picture(NamedTuple):
+    """A figure as the page embeds it: its PNG file in base 64, and its width in CSS pixels."""
+
+    entry: Entry
+    data: str
+    width: int
 
 
-def _page(result: Result, pictures: list[dict[str, Any]], missing: dict[str, list[str]]) -> bytes:
+def _page_of(kind: str) -> Page:
+    return import_module(f".pages.{_PAGES[kind]}", __package__).PAGE
+
+
+def _html(result: Result, pictures: list[_Picture], not_drawn: dict[str, list[str]]) -> bytes:
+    """Fill in the template. `not_drawn` holds the headings of the missing figures, by the reason."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["text"] = printable
     template = environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
-    page = _PAGES[result.kind]
+    page = _page_of(result.kind)
     return template.render(
         heading=page.heading,
-        subtitle=subtitle(result),
+        subtitle=result._title(),
         findings=page.findings(result),
         warnings=result.warnings,
-        notes=result.notes,
         pictures=pictures,
-        missing=missing,
+        not_drawn=not_drawn,
         tables=page.tables(result),
+        terms=page.terms,
+        notes=[*result._method_notes(), *result.notes],
         provenance=provenance(result, page),
         tones=TONES,
     ).encode()
 
 
-def _formats(asked: Sequence[str]) -> list[str]:
-    asked = asked.split(",") if isinstance(asked, str) else asked
+def _with_png(formats: Sequence[str]) -> list[str]:
+    """Return the checked formats after "png", which the page always needs."""
+    asked = formats.split(",") if isinstance(formats, str) else formats
     return list(dict.fromkeys(["png", *(check_choice("figure format", kind, FORMATS) for kind in asked)]))
 
 
-def file_names(kind: str, formats: Sequence[str], result: Result | None = None) -> list[str]:
-    """What the report of this result will write, or that of any result of its kind may."""
-    entries = [entry for entry in _PAGES[kind].gallery if result is None or entry.applies(result)]
-    return ["report.html", *(f"figures/{e.name}.{suffix}" for e in entries for suffix in _formats(formats))]
+def _file_names(entries: Sequence[Entry], formats: Sequence[str]) -> list[str]:
+    return ["report.html", *(f"figures/{entry.name}.{kind}" for entry in entries for kind in formats)]
+
+
+def file_names(kind: str, formats: Sequence[str]) -> list[str]:
+    """Return the files that the report of any result of this kind may write."""
+    return _file_names(_page_of(kind).gallery, _with_png(formats))
 
 
 def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequence[str] = ("png",)) -> None:
@@ -83,23 +92,24 @@ def write_report(result: Result, folder: str | os.PathLike[str], formats: Sequen
     replaced or removed: if the report needs its name, `InputError` is raised and nothing is written.
     """
     expect(result, Result)
-    formats = _formats(formats)
-    check_free(Path(folder), file_names(result.kind, formats, result))
-    entries = [entry for entry in _PAGES[result.kind].gallery if entry.applies(result)]
+    formats = _with_png(formats)
+    entries = [entry for entry in _page_of(result.kind).gallery if entry.applies(result)]
+    check_free(Path(folder), _file_names(entries, formats))
     contents: dict[str, Content] = {}
-    pictures, missing = [], dict[str, list[str]]()
+    pictures = []
+    not_drawn: dict[str, list[str]] = {}
     with stage("drawing the report", len(entries) + 1, remedy="--no-report") as advance:
         for done, entry in enumerate(entries):
             advance(done)
             try:
                 figure = entry.draw(result)
             except NothingToDraw as reason:
-                missing.setdefault(str(reason), []).append(entry.heading)
+                not_drawn.setdefault(str(reason), []).append(entry.heading)
                 continue
-            rendered = _render(figure, formats)
+            rendered = render(figure, formats)
             contents |= {f"figures/{entry.name}.{kind}": data for kind, data in rendered.items()}
-            data = base64.b64encode(rendered["png"]).decode()
-            pictures.append({**entry._asdict(), "data": data, "width": round(125 * figure.get_figwidth())})
+            width = round(_CSS_PIXELS_PER_INCH * figure.get_figwidth())
+            pictures.append(_Picture(entry, base64.b64encode(rendered["png"]).decode(), width))
         advance(len(entries))
-        contents["report.html"] = _page(result, pictures, missing)
+        contents["report.html"] = _html(result, pictures, not_drawn)
         write_files(Path(folder), contents, REPORT_FILES)

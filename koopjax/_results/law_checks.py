@@ -25,6 +25,9 @@ _MOST_ELEMENTS = 1e6
 _FEWEST_DRAWS = 50
 _MOST_DRAWS = 2000
 
+HAAR_COMPARISONS = ("eigenfunctions", "modes", "orthogonality")
+"""The verdicts on the Haar law. All others are on the Marchenko–Pastur law."""
+
 
 @dataclass(frozen=True)
 class LawVerdict:

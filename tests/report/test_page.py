@@ -13,6 +13,7 @@ from pages import Page, figures
 
 import koopjax
 from koopjax import InputError, plots
+from koopjax._results.comparison import ADDED_NOISE
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -27,10 +28,11 @@ def folder(validation, tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_verdict_comes_first_in_words(folder, validation):
+def test_the_answer_comes_first_in_words(folder, validation):
     page = Page(folder)
-    assert page.parts[page.parts.index("Verdict") + 1] == validation.describe().splitlines()[2]
+    assert page.parts[page.parts.index("Findings") + 1] == validation.describe().splitlines()[2]
     assert "The analytic theory agrees with the Monte Carlo." in page.parts
+    assert page.source.index(ADDED_NOISE) < page.source.index("<img") < page.source.index("realizations on")
     assert page.source.index("The published formula disagrees") < page.source.index("<img")
     assert validation.verdicts["published"].ratios in page.text
 

@@ -1,1 +1,1 @@
-"""One function a figure. Each takes a result and returns a matplotlib Figure."""
+"""The figures. Each public function takes a result and returns a matplotlib `Figure`."""

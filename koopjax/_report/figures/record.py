@@ -1,7 +1,7 @@
 """The record over time, with its trend or fit and what that leaves."""
 
 import dataclasses
-import re
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,101 +11,133 @@ from ..._io.record import Record
 from ..._noise.sigma import polynomial_trend
 from ..._results.base import Result
 from ..._results.budget import Budget
-from ..._results.comparison import Comparison
 from ..._results.modes import Modes
 from ..._results.sweep import Sweep
 from . import needs
 from .names import labels, shorten
 from .style import BLUE, GREY, INK, ORANGE, finish, grid, title
 
-_SHOWN = 4
-_BUCKETS = 700  # about the pixels across a panel
+_CHANNELS_SHOWN = 4
+_BUCKETS = 700  # About the number of pixels across a panel.
+_ROWS_TO_RANK_CHANNELS = 5000  # A sample of this many rows is enough to choose which channels to show.
+_DEFAULT_TREND_ORDER = 9  # That of `--sigma polynomial`.
 
 
 def deviations(result: Result) -> np.ndarray | None:
-    """The noise's standard deviation on each channel. A sweep has no single one."""
-    if isinstance(result, Budget):
-        return result.present_sigma
-    if isinstance(result, Sweep) or not isinstance(result, Comparison | Modes):
+    """Return the noise's standard deviation on each channel, or None if the result has no single level.
+
+    Any kind of result may hold it in a field `sigma`, as standard deviations or as a covariance.
+    """
+    if isinstance(result, Sweep):
         return None
-    return result.sigma if result.sigma.ndim == 1 else np.sqrt(np.diag(result.sigma))
+    sigma = result.present_sigma if isinstance(result, Budget) else getattr(result, "sigma", None)
+    return sigma if sigma is None or sigma.ndim == 1 else np.sqrt(np.diag(sigma))
+
+
+def _extreme_rows(values: np.ndarray) -> np.ndarray:
+    """Split the rows into buckets, and return the rows of the lowest and the highest value in each."""
+    size = math.ceil(len(values) / _BUCKETS)
+    buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    missing = np.isnan(buckets)
+    first_rows = size * np.arange(len(buckets))
+    lowest = first_rows + np.where(missing, np.inf, buckets).argmin(axis=1)
+    highest = first_rows + np.where(missing, -np.inf, buckets).argmax(axis=1)
+    return np.concatenate([lowest, highest])
 
 
 def trace(data: Record, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points of a line: each bucket's lowest and highest, so no spike is lost, and NaN at gaps."""
-    count, starts = len(values), np.array(data.starts)
+    """Return the times and values of a line through one channel, with NaN between segments.
+
+    A long record is reduced to the extremes of each pixel's worth of rows, so no spike is lost.
+    """
+    count = len(values)
+    starts = np.array(data.starts)
     rows = np.arange(count)
     if count > 4 * _BUCKETS:
-        size = -(-count // _BUCKETS)
-        buckets = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
-        missing = np.isnan(buckets)
-        lowest = np.where(missing, np.inf, buckets).argmin(axis=1)
-        highest = np.where(missing, -np.inf, buckets).argmax(axis=1)
         if len(starts) > _BUCKETS:
             # Most of these gaps are narrower than a pixel, and breaking at each would leave no line.
-            widths = np.abs(data.time[starts[1:]] - data.time[starts[1:] - 1])
-            starts = np.append(0, starts[1:][widths > np.ptp(data.time) / _BUCKETS])
-        offsets = size * np.arange(len(buckets))
-        rows = np.unique(np.concatenate([offsets + lowest, offsets + highest, starts, (starts - 1) % count]))
+            gaps = np.abs(data.time[starts[1:]] - data.time[starts[1:] - 1])
+            starts = np.append(0, starts[1:][gaps > np.ptp(data.time) / _BUCKETS])
+        last_rows = (starts - 1) % count
+        rows = np.unique(np.concatenate([_extreme_rows(values), starts, last_rows]))
     breaks = np.searchsorted(rows, starts[1:])
     time = data.time[rows].astype(float)
     return np.insert(time, breaks, np.nan), np.insert(values[rows], breaks, np.nan)
 
 
-def _telling(result: Result) -> dict[int, str]:
-    """The channels to show, with the reason for each where there was a choice."""
+def _channel_scores(result: Result) -> tuple[np.ndarray, str, str]:
+    """Return a score for each channel, and the words for the highest and the lowest."""
+    if isinstance(result, Modes):
+        return result.misfit, "worst fit", "best fit"
     values = result.record.values
-    width = values.shape[1]
-    if width <= _SHOWN:
-        return dict.fromkeys(range(width), "")
-    if isinstance(result, Modes):
-        score, words = result.misfit, ("worst fit", "best fit")
-    else:
-        score, words = values[:: 1 + len(values) // 5000].std(axis=0), ("varies most", "varies least")
-        if (sigma := deviations(result)) is not None and sigma.all():
-            score, words = score / sigma, ("most signal", "least signal")
-    order = np.argsort(-score, kind="stable")[np.linspace(0, width - 1, _SHOWN).round().astype(int)]
-    return dict(zip(order.tolist(), (words[0], "typical", "typical", words[1]), strict=True))
+    variation = values[:: 1 + len(values) // _ROWS_TO_RANK_CHANNELS].std(axis=0)
+    sigma = deviations(result)
+    if sigma is not None and sigma.all():
+        return variation / sigma, "most signal", "least signal"
+    return variation, "varies most", "varies least"
 
 
-def _smooth(result: Result, shown: list[int]) -> tuple[np.ndarray, str]:
+def _default_channels(result: Result) -> dict[int, str]:
+    """Return the channels to show, each with the reason for it if there was a choice."""
+    count = len(result.record.channels)
+    if count <= _CHANNELS_SHOWN:
+        return dict.fromkeys(range(count), "")
+    scores, highest, lowest = _channel_scores(result)
+    places = np.linspace(0, len(scores) - 1, _CHANNELS_SHOWN).round().astype(int)
+    channels = np.argsort(-scores, kind="stable")[places]
+    return dict(zip(channels.tolist(), (highest, "typical", "typical", lowest), strict=True))
+
+
+def _trend_order(result: Result) -> int:
+    """Return the order of the polynomial that sigma was estimated from, if it was, so that one is drawn."""
+    for setting in ("sigma_method", "sigma"):
+        method, _, order = str(result.settings.get(setting)).partition(":")
+        if method == "polynomial" and order.strip().isdecimal():
+            return int(order)
+    return _DEFAULT_TREND_ORDER
+
+
+def _smooth_curves(result: Result, channels: list[int]) -> tuple[np.ndarray, str]:
+    """Return the curves to draw through these channels, time × channel, and their label."""
     if isinstance(result, Modes):
-        return result.fitted[:, shown], "fitted modes"
-    # Where sigma came from a polynomial, draw that very one; only the note keeps its order.
-    used = re.search(r"polynomial fit of order (\d+)", " ".join(result.notes))
-    order = int(used[1]) if used else 9
-    part = dataclasses.replace(result.record, values=result.record.values[:, shown])
-    return polynomial_trend(part, order), f"polynomial trend, order {order}"
+        return result.fitted[:, channels], "fitted modes"
+    order = _trend_order(result)
+    chosen = dataclasses.replace(result.record, values=result.record.values[:, channels])
+    return polynomial_trend(chosen, order), f"polynomial trend, order {order}"
 
 
 def record(result: Result, channels: Sequence[str | int] | None = None) -> Figure:
-    """Channels over time with their polynomial trend (for `modes`, the fit), and the residuals.
+    """Draw channels over time with their polynomial trend (for `modes`, the fit), and the residuals.
 
     `channels` are names or indices. By default four are shown: the two extremes and two typical ones.
     """
     needs.expect(result, Result)
-    data, sigma = result.record, deviations(result)
+    data = result.record
+    sigma = deviations(result)
     if channels is None:
-        shown = _telling(result)
+        shown = _default_channels(result)
     else:
-        shown = {needs.position("channel", c, data.channels): "" for c in needs.several("channels", channels)}
-    smooth, meaning = _smooth(result, list(shown))
+        given = needs.several("channels", channels)
+        shown = {needs.position("channel", channel, data.channels): "" for channel in given}
+    curves, curve_label = _smooth_curves(result, list(shown))
+    # A fit of modes follows the record closely, and would hide it under a thick line.
+    curve_width = 0.7 if isinstance(result, Modes) else 1.2
     names = labels(data.channels, 28)
     figure, panels = grid(len(shown), 2, 0.75 + 1.1 * len(shown), sharex=True)
-    for (left, right), (c, why), fit in zip(panels, shown.items(), smooth.T, strict=True):
-        left.plot(*trace(data, data.values[:, c]), c=INK, lw=0.7, label="record")
-        left.plot(*trace(data, fit), c=ORANGE, lw=0.7 if isinstance(result, Modes) else 1.2, label=meaning)
-        right.plot(*trace(data, data.values[:, c] - fit), c=GREY, lw=0.6, label="residual")
-        if sigma is not None and sigma[c]:
-            right.axhline(2 * sigma[c], c=BLUE, lw=0.8, ls="--", label="±2σ of sensor noise")
-            right.axhline(-2 * sigma[c], c=BLUE, lw=0.8, ls="--")
-        title(left, names[c] + (f" ({why})" if why else ""))
+    for (left, right), (channel, reason), curve in zip(panels, shown.items(), curves.T, strict=True):
+        values = data.values[:, channel]
+        left.plot(*trace(data, values), c=INK, lw=0.7, label="record")
+        left.plot(*trace(data, curve), c=ORANGE, lw=curve_width, label=curve_label)
+        right.plot(*trace(data, values - curve), c=GREY, lw=0.6, label="residual")
+        if sigma is not None and channel < len(sigma) and sigma[channel]:
+            right.axhline(2 * sigma[channel], c=BLUE, lw=0.8, ls="--", label="±2σ of sensor noise")
+            right.axhline(-2 * sigma[channel], c=BLUE, lw=0.8, ls="--")
+        title(left, f"{names[channel]} ({reason})" if reason else names[channel])
         title(right, "residual")
-        left.ticklabel_format(
-            axis="y", useOffset=bool(np.ptp(data.values[:, c]) < 1e-6 * abs(data.values[0, c]))
-        )
+        # Ticks show whole values, such as 60.01 Hz, unless that would take more than six digits.
+        left.ticklabel_format(axis="y", useOffset=bool(np.ptp(values) < 1e-6 * abs(values[0])))
         for axes in (left, right):
-            axes.set_ylabel(shorten(data.units[c], 12))
+            axes.set_ylabel(shorten(data.units[channel], 12))
             axes.margins(x=0)
     for axes in panels[-1]:
         axes.set_xlabel("sample" if data.dt is None else "time (s)")

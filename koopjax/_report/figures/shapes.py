@@ -12,41 +12,49 @@ from . import needs
 from .fields import Field, draw_fields
 from .modes import compasses, mode_count, mode_name
 
-_MOST_SPOKES = 200
-_SHOWN = 3
+_MOST_SPOKES = 200  # A compass with more spokes than this is a blur.
+_MODES_SHOWN = 3
 
 
 def is_field(result: Modes) -> bool:
-    """Whether the channels are too many, or too orderly, for a compass."""
+    """Return whether the channels lie on a grid, or are too many for a compass."""
     return len(result.record.shape) > 1 or len(result.record.channels) > _MOST_SPOKES
 
 
 def _chosen(modes: Sequence[int] | None, leading: Sequence[int], count: int) -> list[int]:
-    given = leading[:_SHOWN] if modes is None else needs.several("modes", modes)
-    return [check_whole("The index of a mode", k, 0, count - 1) for k in given]
+    """Return the indices that the user gave, checked, or else the first few of `leading`."""
+    given = leading[:_MODES_SHOWN] if modes is None else needs.several("modes", modes)
+    return [check_whole("The index of a mode", index, 0, count - 1) for index in given]
 
 
-def _of_modes(result: Modes, k: int) -> Field:
-    values = result.shape[k].ravel()
-    along, across = (
-        np.ptp(ends[k], axis=-1).ravel() / 2 for ends in (result.shape_interval, result.phase_interval)
-    )
-    return Field(mode_name(result, k), values, np.maximum(along, np.abs(values) * across))
+def _of_modes(result: Modes, index: int) -> Field:
+    """Return a mode whose error is the larger half-width: that of its magnitude, or that of its phase."""
+    values = result.shape[index].ravel()
+    magnitude_error = np.ptp(result.shape_interval[index], axis=-1).ravel() / 2
+    phase_error = np.ptp(result.phase_interval[index], axis=-1).ravel() / 2
+    return Field(mode_name(result, index), values, np.maximum(magnitude_error, np.abs(values) * phase_error))
 
 
-def _of_validation(result: Validation, k: int) -> Field:
+def _of_validation(result: Validation, index: int) -> Field:
+    """Return a mode whose error is the analytic standard deviation."""
     assert result.shapes is not None
     spectrum = needs.spectrum(result)
-    law = spectrum.analytic
-    name = f"λ{k + 1} = {law.mean[k].real:.4g}" + (f"{law.mean[k].imag:+.3g}j" if law.mean[k].imag else "")
-    if law.mean[k].imag and law.frequency is not None:
-        name = f"λ{k + 1}: {law.frequency[k]:.4g} Hz, {100 * law.damping[k]:.3g}%"
-    name += "" if spectrum.reliable[k] else " (gap too small)"
-    return Field(name, result.shapes.mean[k].ravel(), np.sqrt(result.shapes.variance[k]).ravel())
+    theory = spectrum.analytic
+    eigenvalue = theory.mean[index]
+    name = f"λ{index + 1}"
+    if not eigenvalue.imag:
+        name += f" = {eigenvalue.real:.4g}"
+    elif theory.frequency is None:
+        name += f" = {eigenvalue.real:.4g}{eigenvalue.imag:+.3g}j"
+    else:
+        name += f": {theory.frequency[index]:.4g} Hz, {100 * theory.damping[index]:.3g}%"
+    if not spectrum.reliable[index]:
+        name += " (unreliable)"
+    return Field(name, result.shapes.mean[index].ravel(), np.sqrt(result.shapes.variance[index]).ravel())
 
 
 def shapes(result: Modes | Validation, modes: Sequence[int] | None = None) -> Figure:
-    """Mode shapes with their uncertainty.
+    """Draw mode shapes with their uncertainty.
 
     A few channels of `modes` get a compass, and magnitude and phase for the largest eight. A record of
     time × height × width gets pictures, and any other gets profiles along its channels.
@@ -59,9 +67,13 @@ def shapes(result: Modes | Validation, modes: Sequence[int] | None = None) -> Fi
             )
         means = needs.spectrum(result).analytic.mean
         chosen = _chosen(modes, np.flatnonzero(means.imag >= 0).tolist(), len(means))
-        return draw_fields(result.record, [_of_validation(result, k) for k in chosen], "standard deviation")
+        return draw_fields(
+            result.record, [_of_validation(result, index) for index in chosen], "standard deviation"
+        )
     count = mode_count(result)
     chosen = _chosen(modes, range(count), count)
     if not is_field(result):
         return compasses(result, chosen)
-    return draw_fields(result.record, [_of_modes(result, k) for k in chosen], f"± at {100 * result.level:g}%")
+    return draw_fields(
+        result.record, [_of_modes(result, index) for index in chosen], f"± at {100 * result.level:g}%"
+    )

@@ -1,45 +1,71 @@
 """The look of every figure, set on the figure itself so that matplotlib's global state is left alone."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Ellipse
+from matplotlib.patches import Ellipse, StepPatch
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from .names import font_families
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
-INK, GREY, PALE = "#222222", "#8C8C8C", "#D4D4D4"
-COLOURS = {"analytic": BLUE, "published": VERMILION}
-DASHES = {"analytic": "-", "published": "--"}
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE)
 
-WIDTH = 7.2  # inches: both columns of a journal page
-SIZE, SMALL = 8.5, 7.5
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+INK = "#222222"
+GREY = "#8C8C8C"
+PALE = "#D4D4D4"
+
+# Each theory looks the same in every figure.
+COLOURS = {"analytic": BLUE, "published": VERMILION}
+DASHES = {"analytic": "-", "published": "--"}
+
+WIDTH = 7.2  # In inches: both columns of a journal page.
+SIZE = 8.5  # In points, for titles and the labels of axes.
+SMALL = 7.5  # In points, for ticks and legends.
+_REMARK_SIZE = 7
+_SMALLEST_LEGEND_MARKER = 4
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def canvas(height: float, width: float = WIDTH) -> Figure:
+    """Return an empty figure of this size in inches, which lays itself out."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def round_ticks(most_intervals: int, **options: Any) -> MaxNLocator:
+    """Return a locator that puts a few ticks at round numbers, whatever the size of the panel."""
+    return MaxNLocator(most_intervals, steps=[1, 2, 5, 10], **options)
+
+
 def dress(axes: Axes) -> Axes:
+    """Give a panel the common look: two spines, small type and few ticks."""
     axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=SMALL, length=2.5, pad=2)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_tick_params(labelsize=SMALL, length=2.5, pad=2)
+        axis.set_major_locator(round_ticks(4))
         axis.label.set_fontsize(SIZE)
         axis.get_offset_text().set_fontsize(SMALL)
     return axes
 
 
-def grid(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
-    """A figure and its rows × columns of axes."""
+def grid(
+    rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
+) -> tuple[Figure, np.ndarray]:
+    """Return a figure and its rows × columns of dressed panels. `options` go to `Figure.subplots`."""
     figure = canvas(height, width)
     panels = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in panels.flat:
@@ -48,49 +74,76 @@ def grid(rows: int, columns: int, height: float, width: float = WIDTH, **options
 
 
 def title(axes: Axes, text: str) -> None:
+    """Give a panel its title."""
     axes.set_title(text, fontsize=SIZE, pad=4)
 
 
 def remark(axes: Axes, text: str, colour: str = INK, right: bool = False) -> None:
-    """A few words in a top corner."""
-    x, side = (0.98, "right") if right else (0.03, "left")
-    words = axes.text(x, 0.98, text, transform=axes.transAxes, ha=side, va="top", size=7, c=colour)
-    words.set(in_layout=False, bbox={"fc": axes.get_facecolor(), "lw": 0, "alpha": 0.8, "pad": 0.5})
+    """Write a few words in a top corner of a panel, over whatever is drawn there."""
+    axes.text(
+        0.98 if right else 0.03,
+        0.98,
+        text,
+        transform=axes.transAxes,
+        ha="right" if right else "left",
+        va="top",
+        size=_REMARK_SIZE,
+        color=colour,
+        in_layout=False,
+        bbox={"fc": axes.get_facecolor(), "lw": 0, "alpha": 0.8, "pad": 0.5},
+    )
 
 
 def blank(axes: Axes, text: str) -> None:
-    """Say why a panel has nothing to show."""
+    """Say why a panel has nothing to show, and remove its ticks."""
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", size=SMALL, c=GREY)
     axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
 
 
+def histogram(axes: Axes, heights: np.ndarray, edges: np.ndarray, **look: Any) -> None:
+    """Draw a filled histogram. `Axes.stairs` would find its limits slowly, as if each step were a curve."""
+    axes.add_artist(StepPatch(heights, edges, fill=True, **{"lw": 0, **look}))
+    axes.update_datalim([(edges[0], 0), (edges[-1], heights.max())])
+    axes.autoscale_view()
+
+
 def brief(value: float, digits: int = 3) -> str:
-    """A few digits, with no exponent below a million."""
+    """Return a number to a few significant digits, with no exponent below a million."""
     return f"{float(f'{value:.{digits}g}'):g}".replace("inf", "∞")
 
 
-def power(value: float, _position: Any = None) -> str:
-    """A tick of a logarithmic axis. Mathtext would be slow, and would read names as formulas."""
-    if value == 0 or 0.00999 < abs(value) < 1001:
+def power(value: float, _position: int | None = None) -> str:
+    """Return the label of a tick on a logarithmic axis: plain from 0.01 to 1000, and else a power of ten.
+
+    The exponent is written in superscript characters, because matplotlib's mathtext is slow.
+    """
+    if value == 0 or 0.01 <= float(f"{abs(value):.3g}") <= 1000:
         return f"{value:.4g}".replace("-", "−")
     mantissa, exponent = f"{value:.3e}".split("e")
     factor = "" if float(mantissa) == 1 else f"{float(mantissa):g}×".replace("-", "−")
-    return f"{factor}10{str(int(exponent)).translate(_RAISED)}"
+    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
-def log_ticks(axis: Any, low: float, high: float) -> None:
+def log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Tick a logarithmic axis. The fewer decades it spans, the more ticks each gets, so there are a few."""
     decades = np.log10(high) - np.log10(low)
     if decades < 0.75:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(round_ticks(5))
+    elif decades < 1.3:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=6))
+    elif decades < 2.1:
+        axis.set_major_locator(LogLocator(subs=(1, 3), numticks=6))
     else:
-        steps = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2.1 else (1,)
-        axis.set_major_locator(LogLocator(subs=steps, numticks=6))
+        axis.set_major_locator(LogLocator(subs=(1,), numticks=6))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(power))
 
 
-def log_range(*arrays: Any, least: float = 1.1) -> tuple[float, float] | None:
-    """The range of the values that a logarithm can show, widened by a factor of `least` or more."""
+def log_range(*arrays: ArrayLike, least: float = 1.1) -> tuple[float, float] | None:
+    """Return limits around the finite, positive values, or None if there are none.
+
+    Each end has a margin of 5% of the range in the logarithm, and of a factor of `least` or more.
+    """
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values) & (values > 0)]
     if not values.size:
@@ -99,30 +152,39 @@ def log_range(*arrays: Any, least: float = 1.1) -> tuple[float, float] | None:
     return float(values.min() / margin), float(values.max() * margin)
 
 
-def log_axis(axes: Axes, which: Literal["x", "y"], *arrays: Any, least: float = 1.1) -> bool:
-    """Make an axis logarithmic over these values. False, and no change, if none is positive."""
-    if (limits := log_range(*arrays, least=least)) is None:
+def log_axis(axes: Axes, which: Literal["x", "y"], *arrays: ArrayLike, least: float = 1.1) -> bool:
+    """Make an axis logarithmic over these values. If none is positive, change nothing and return False."""
+    limits = log_range(*arrays, least=least)
+    if limits is None:
         return False
-    axes.set(**{f"{which}lim": limits})
-    getattr(axes, f"set_{which}scale")("log", nonpositive="mask")
-    log_ticks(getattr(axes, f"{which}axis"), *limits)
+    if which == "x":
+        axes.set_xlim(limits)
+        axes.set_xscale("log", nonpositive="mask")
+    else:
+        axes.set_ylim(limits)
+        axes.set_yscale("log", nonpositive="mask")
+    log_ticks(axes.xaxis if which == "x" else axes.yaxis, *limits)
     return True
 
 
 def ellipse(centre: tuple[float, float], covariance: np.ndarray, level: float, **look: Any) -> Ellipse:
-    """The region that holds a normal pair with this probability."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance, posinf=0, neginf=0))
-    width, height = 2 * np.sqrt(-2 * np.log1p(-level) * np.maximum(values, 0))
-    angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+    """Return the ellipse that holds a bivariate normal with probability `level`. `look` styles it.
+
+    Its squared radius in standard deviations is −2 log(1 − level), a quantile of χ²(2).
+    """
+    variances, directions = np.linalg.eigh(np.nan_to_num(covariance, posinf=0, neginf=0))
+    squared_radius = -2 * np.log1p(-level)
+    width, height = 2 * np.sqrt(squared_radius * np.maximum(variances, 0))
+    angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
     return Ellipse(centre, width, height, angle=angle, **{"fill": False, "zorder": 3, **look})
 
 
 def finish(figure: Figure, columns: int = 4) -> Figure:
-    """Gather the labelled artists into one legend above the panels."""
-    entries: dict[str, Any] = {}
+    """Gather the labelled artists into one legend above the panels, and make all text `literal`."""
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries = entries | {k: v for k, v in zip(labels, handles, strict=True) if k not in entries}
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
     if entries:
         legend = figure.legend(
             entries.values(),
@@ -132,14 +194,35 @@ def finish(figure: Figure, columns: int = 4) -> Figure:
             frameon=False,
             fontsize=SMALL,
         )
-        for handle in legend.legend_handles:
-            if isinstance(handle, Line2D) and handle.get_markersize() < 4:
-                handle.set(markersize=4, alpha=1)
+        for key in legend.legend_handles:
+            # The faint dots of a cloud could not be seen alone.
+            if isinstance(key, Line2D) and key.get_markersize() < _SMALLEST_LEGEND_MARKER:
+                key.set(markersize=_SMALLEST_LEGEND_MARKER, alpha=1)
     return literal(figure)
 
 
+def _existing_texts(artist: Artist) -> Iterator[Text]:
+    """Yield the texts under an artist. Unlike `findobj`, this does not make each axis build all its ticks."""
+    if isinstance(artist, Text):
+        yield artist
+    elif isinstance(artist, Axis):
+        yield artist.label
+        yield artist.get_offset_text()
+        for tick in artist.majorTicks:
+            yield tick.label1
+            yield tick.label2
+    else:
+        for child in artist.get_children():
+            yield from _existing_texts(child)
+
+
 def literal(figure: Figure) -> Figure:
-    """Keep every name as text, whatever dollars or backslashes it holds."""
-    for text in figure.findobj(Text):
-        text.set(parse_math=False, usetex=False, fontfamily=font_families(text.get_text()))
+    """Keep every name as text, whatever dollars or backslashes it holds, in fonts that have its characters.
+
+    Ticks that carry names exist from the moment that they are given them. Any built later hold numbers.
+    """
+    for text in _existing_texts(figure):
+        text.set_parse_math(False)
+        text.set_usetex(False)
+        text.set_fontfamily(font_families(text.get_text()))
     return figure

@@ -1,8 +1,8 @@
 """Variance, ratio, bias, frequency and damping along one axis of a sweep."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,174 +10,234 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from ..._errors import InputError, check_whole
-from ..._results.estimates import varies
+from ..._results.estimates import Eigenvalues, varies
 from ..._results.sweep import Sweep
 from ..._results.verdict import AGREES
-from . import needs, style
-from .densities import theories
-from .style import BLUE, COLOURS, DASHES, INK, PALE, blank, finish, grid, log_axis, title
+from . import needs
+from .style import BLUE, COLOURS, DASHES, GREY, INK, PALE, SIZE, blank, finish, grid, log_axis, power, title
+from .variances import draw_tolerance
 
-AXIS_NAMES = {"scales": "scale on sigma", "sigmas": "sigma", "snr": "signal-to-noise (dB)"}
-_MODES = 4
+_AXIS_LABELS = {"scales": "multiple of sigma", "sigmas": "sigma", "snr": "signal-to-noise (dB)"}
+_MOST_MODES = 4
+# A standard deviation of damping below this, in percentage points, is the eigensolver's rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class _Cut:
-    """The points of a sweep along one axis, with the other held."""
+    """The points of a sweep along one of its two axes, with the other held still.
+
+    Attributes:
+        result: The sweep.
+        points: The flat indices of the points, by rising `x`.
+        x: The level, or the length, at each.
+        label: What `x` is.
+        logarithmic: Whether `x` belongs on a logarithmic axis.
+    """
 
     result: Sweep
-    points: np.ndarray  # flat indices of (level, length), by rising x
+    points: np.ndarray
     x: np.ndarray
     label: str
     logarithmic: bool
 
     def take(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(-1, *array.shape[self.result.samples.ndim :])[self.points]
+        """Return one of the sweep's arrays at these points."""
+        own_shape = array.shape[self.result.samples.ndim :]
+        return array.reshape(-1, *own_shape)[self.points]
 
-    def lay_out(self, axes: Axes, labelled: bool) -> None:
+    def take_elements(self, array: np.ndarray) -> np.ndarray:
+        """Return an array that is shaped like K as point × element."""
+        return self.take(array).reshape(len(self.x), -1)
+
+    @property
+    def line_marker(self) -> str:
+        """The marker of a theory's line. Through a single point, a line alone would not show."""
+        return "_" if len(self.x) == 1 else ""
+
+    def set_up_axis(self, axes: Axes) -> None:
+        """Scale and tick a panel's horizontal axis."""
         positive = self.x[self.x > 0]
         if len(self.x) == 1:
-            axes.set_xticks(self.x, [style.power(self.x[0])])
+            axes.set_xticks(self.x, [power(self.x[0])])
         elif self.logarithmic and len(positive) == len(self.x):
             log_axis(axes, "x", self.x)
         elif self.logarithmic and positive.size:
             # A level of 0 has no logarithm, so it sits one step to the left of the others.
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.6)
-            axes.set_xticks([0, *positive[:: -(-len(positive) // 4)]])
+            axes.set_xticks([0, *positive[:: math.ceil(len(positive) / 4)]])
             axes.set_xticks([], minor=True)
             axes.set_xlim(-0.3 * positive[0], 1.5 * positive[-1])
-            axes.xaxis.set_major_formatter(FuncFormatter(style.power))
-        axes.set_xlabel(self.label if labelled else "")
+            axes.xaxis.set_major_formatter(FuncFormatter(power))
 
 
 def _cut(result: Sweep, level: int | None, length: int | None) -> _Cut:
+    """Return the cut that a user asked for. By default it runs along the levels, if there are several."""
     needs.expect(result, Sweep)
-    points = np.arange(result.samples.size).reshape(len(result.levels), -1)
-    (levels, lengths), name = points.shape, AXIS_NAMES[result.axis]
     if level is not None and length is not None:
         raise InputError("level and length each hold one axis of the sweep still. Give only one of them.")
-    if level is None and (length is not None or levels > 1 or lengths == 1):
-        longest = 0 if result.lengths is None else int(result.lengths.argmax())
-        k = check_whole("length, an index,", longest if length is None else length, -lengths, lengths - 1)
-        label = name + ("" if result.lengths is None else f", {result.lengths[k]:,} rows")
+    points = np.arange(result.samples.size).reshape(len(result.levels), -1)
+    level_count, length_count = points.shape
+    label = _AXIS_LABELS[result.axis]
+    if level is None and (length is not None or level_count > 1 or length_count == 1):
+        if length is None:
+            length = 0 if result.lengths is None else int(result.lengths.argmax())
+        length = check_whole("length, an index,", length, -length_count, length_count - 1)
+        if result.lengths is not None:
+            label += f", {result.lengths[length]:,} rows"
         order = np.argsort(result.levels)
-        return _Cut(result, points[order, k], result.levels[order], label, result.axis != "snr")
+        return _Cut(result, points[order, length], result.levels[order], label, result.axis != "snr")
     if result.lengths is None:
         raise needs.NothingToDraw("This sweep has one record length. Run it again with lengths.")
-    k = check_whole("level, an index,", level or 0, -levels, levels - 1)
+    level = check_whole("level, an index,", level or 0, -level_count, level_count - 1)
     order = np.argsort(result.lengths)
-    return _Cut(
-        result, points[k, order], result.lengths[order], f"rows ({name}: {result.levels[k]:.3g})", True
-    )
+    label = f"rows ({label}: {result.levels[level]:.3g})"
+    return _Cut(result, points[level, order], result.lengths[order], label, logarithmic=True)
 
 
-def _ratios(axes: Axes, cut: _Cut, names: list[str]) -> None:
+def _draw_variances(axes: Axes, cut: _Cut) -> None:
+    """Draw the variances of the two elements that vary most and least over the whole cut."""
+    empirical = cut.result.empirical
+    measured = np.where(cut.take_elements(varies(empirical)), cut.take_elements(empirical.variance), np.nan)
+    log_sizes = np.log(np.nan_to_num(measured, nan=np.finfo(float).tiny)).sum(axis=0)
+    extremes = np.unique(np.argsort(log_sizes)[[0, -1]])
+    drawn = [measured[:, extremes]]
+    lines = axes.plot(cut.x, drawn[0], "o", c=INK, ms=3, zorder=3)
+    lines[0].set_label("Monte Carlo")
+    for name, theory in cut.result._theories().items():
+        predicted = cut.take_elements(theory.variance)[:, extremes]
+        lines = axes.plot(
+            cut.x, predicted, c=COLOURS[name], ls=DASHES[name], marker=cut.line_marker, ms=16, lw=1.3
+        )
+        lines[0].set_label(name)
+        drawn.append(predicted)
+    log_axis(axes, "y", *drawn)
+    axes.set_ylabel("variance")
+    title(axes, "the elements that vary most and least")
+
+
+def _draw_bias(axes: Axes, cut: _Cut) -> None:
+    empirical = cut.result.empirical
+    bias = np.where(cut.take_elements(varies(empirical)), np.abs(cut.take_elements(empirical.bias)), 0)
+    largest = bias.max(axis=1)
+    median = np.median(bias, axis=1)
+    axes.plot(cut.x, largest, "o-", c=INK, ms=3, lw=1)
+    axes.plot(cut.x, median, "s:", c=GREY, ms=3, lw=1)
+    axes.axhline(1, c=PALE, lw=1, zorder=0)
+    log_axis(axes, "y", largest, median, 1)
+    axes.set_ylabel("|bias| (standard deviations)")
+    title(axes, "bias: the largest (●) and the median (■)")
+
+
+def _draw_ratios(axes: Axes, cut: _Cut, theories: list[str]) -> None:
+    """Draw each theory's lowest and highest ratio to the Monte Carlo, with filled markers where it agrees."""
     tolerance = cut.result.settings["tolerance"]
-    axes.axhspan(1 - tolerance, 1 + tolerance, color=PALE, alpha=0.6, lw=0, label=f"±{100 * tolerance:g}%")
-    shown: list[Any] = [1 - tolerance, 1 + tolerance]
-    for name in names:
-        verdicts = [cut.result.verdicts[name][k] for k in cut.points]
-        low, high = np.array([(v.lowest, v.highest) for v in verdicts], dtype=float).T
-        agrees, colour = np.array([v.outcome == AGREES for v in verdicts]), COLOURS[name]
-        axes.fill_between(cut.x, low, high, color=colour, alpha=0.15, lw=0)
-        for edge in (low, high):
+    draw_tolerance(axes, tolerance)
+    drawn = [np.array([1 - tolerance, 1 + tolerance])]
+    for name in theories:
+        verdicts = [cut.result.verdicts[name][point] for point in cut.points]
+        lowest, highest = np.array([(verdict.lowest, verdict.highest) for verdict in verdicts], float).T
+        agrees = np.array([verdict.outcome == AGREES for verdict in verdicts])
+        colour = COLOURS[name]
+        axes.fill_between(cut.x, lowest, highest, color=colour, alpha=0.15, lw=0)
+        for edge in (lowest, highest):
             axes.plot(cut.x, edge, c=colour, ls=DASHES[name], lw=1, marker="o", ms=3.5, mfc="white", mew=0.7)
             axes.plot(cut.x[agrees], edge[agrees], "o", c=colour, ms=3.5)
-        shown += [low, high]
-    log_axis(axes, "y", *shown)
-    axes.set_ylabel("theory ÷ Monte Carlo")
+        drawn += [lowest, highest]
+    log_axis(axes, "y", *drawn)
+    axes.set(xlabel=cut.label, ylabel="theory ÷ Monte Carlo")
 
 
 def sweep(result: Sweep, *, length: int | None = None, level: int | None = None) -> Figure:
-    """Variance, each theory's ratio to the Monte Carlo, and bias, against noise.
+    """Draw the variance, the bias, and each theory's ratio to the Monte Carlo, against noise.
 
     Where lengths were swept too, `length` is the index of the one to draw, by default the longest.
     Giving `level`, an index into `result.levels`, draws against record length at that level instead.
     """
     cut = _cut(result, level, length)
-    figure, panels = grid(2, 2, 5)
-    spread, bias, both, close = panels.flat
-    moves = cut.take(varies(result.empirical)).reshape(len(cut.x), -1)
-    measured = np.where(moves, cut.take(result.empirical.variance).reshape(moves.shape), np.nan)
-    order = np.argsort(np.log(np.nan_to_num(measured, nan=1e-300)).sum(axis=0))
-    ends, shown = np.unique(order[[0, -1]]), [measured[:, order[[0, -1]]]]
-    spread.plot(cut.x, measured[:, ends], "o", c=INK, ms=3, zorder=3)[0].set_label("Monte Carlo")
-    for name, theory in theories(result).items():
-        shown.append(cut.take(theory.variance).reshape(len(cut.x), -1)[:, ends])
-        marker = "_" if len(cut.x) == 1 else ""
-        lines = spread.plot(cut.x, shown[-1], c=COLOURS[name], ls=DASHES[name], marker=marker, ms=16, lw=1.3)
-        lines[0].set_label(name)
-    log_axis(spread, "y", *shown)
-    spread.set_ylabel("variance")
-    title(spread, "the widest and the narrowest element")
-
-    shifts = np.where(moves, np.abs(cut.take(result.empirical.bias)).reshape(moves.shape), 0)
-    largest, typical = shifts.max(axis=1), np.median(shifts, axis=1)
-    bias.plot(cut.x, largest, "o-", c=INK, ms=3, lw=1)
-    bias.plot(cut.x, typical, "s:", c=style.GREY, ms=3, lw=1)
-    bias.axhline(1, c=PALE, lw=1, zorder=0)
-    log_axis(bias, "y", largest, typical, 1)
-    bias.set_ylabel("|bias| (standard deviations)")
-    title(bias, "bias: the largest (●) and the median (■)")
-
-    _ratios(both, cut, list(theories(result)))
-    title(both, "range of ratios over the elements")
-    _ratios(close, cut, ["analytic"])
-    title(close, "the analytic theory alone")
-    for k, axes in enumerate(panels.flat):
-        cut.lay_out(axes, k > 1)
+    figure, ((variances, bias), (all_ratios, analytic_ratios)) = grid(2, 2, 5)
+    _draw_variances(variances, cut)
+    _draw_bias(bias, cut)
+    _draw_ratios(all_ratios, cut, list(result._theories()))
+    title(all_ratios, "range of ratios over the elements")
+    _draw_ratios(analytic_ratios, cut, ["analytic"])
+    title(analytic_ratios, "the analytic theory alone")
+    for axes in figure.axes:
+        cut.set_up_axis(axes)
     figure.align_ylabels()
     return finish(figure)
 
 
-def _follow(means: np.ndarray, quiet_first: bool) -> list[np.ndarray]:
-    """Each leading mode's index at every point. Numbers go by modulus, so they change as noise grows."""
-    path = means if quiet_first else means[::-1]
+def _follow_modes(eigenvalues: np.ndarray, quietest_first: bool) -> list[np.ndarray]:
+    """Return, for each leading mode, its index among the eigenvalues at every point.
+
+    Eigenvalues are numbered by modulus, so a mode's index changes as noise grows. Each is followed from the
+    quiet end, to the nearest eigenvalue at the next point.
+    """
+    path = eigenvalues if quietest_first else eigenvalues[::-1]
     leading = np.flatnonzero(path[0].imag > 0)
+    if not leading.size:
+        leading = np.arange(eigenvalues.shape[1])
     tracks = []
-    for k in (leading if leading.size else np.arange(means.shape[1]))[:_MODES]:
-        track = [k]
+    for first in leading[:_MOST_MODES]:
+        track = [first]
         for before, after in pairwise(path):
             track.append(np.abs(after - before[track[-1]]).argmin())
-        tracks.append(np.array(track if quiet_first else track[::-1]))
+        tracks.append(np.array(track if quietest_first else track[::-1]))
     return tracks
 
 
+def _draw_quantity(
+    axes: Axes, cut: _Cut, spectrum: Eigenvalues, track: np.ndarray, field: str, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw one mode's "frequency" or "damping", times `scale`.
+
+    Return its standard deviations by the theory and by the Monte Carlo.
+    """
+
+    def along_track(array: np.ndarray) -> np.ndarray:
+        return cut.take(array)[np.arange(len(track)), track]
+
+    predicted = scale * along_track(getattr(spectrum.analytic, field))
+    measured = scale * along_track(getattr(spectrum.empirical, field))
+    predicted_deviation = scale * np.sqrt(along_track(getattr(spectrum.analytic, f"{field}_variance")))
+    measured_deviation = scale * np.sqrt(along_track(getattr(spectrum.empirical, f"{field}_variance")))
+    # Where first-order theory has broken down, its band would swamp the panel.
+    predicted_deviation = np.where(along_track(spectrum.damping_reliable), predicted_deviation, np.nan)
+    band = 2 * predicted_deviation
+    axes.fill_between(cut.x, predicted - band, predicted + band, color=BLUE, alpha=0.2, lw=0)
+    axes.plot(cut.x, predicted, c=BLUE, lw=1.3, label="analytic, ±2 sd")
+    bars = 2 * measured_deviation
+    axes.errorbar(cut.x, measured, bars, fmt="o", c=INK, ms=2.5, lw=0.8, label="Monte Carlo, ±2 sd")
+    return predicted_deviation, measured_deviation
+
+
+def _draw_damping_deviation(axes: Axes, cut: _Cut, predicted: np.ndarray, measured: np.ndarray) -> None:
+    measured = np.where(measured > _ROUNDING, measured, np.nan)
+    axes.plot(cut.x, predicted, c=BLUE, lw=1.3, marker=cut.line_marker, ms=16)
+    axes.plot(cut.x, measured, "o", c=INK, ms=2.5)
+    axes.set_ylabel("sd of damping (points)")
+    if not log_axis(axes, "y", predicted, measured):
+        blank(axes, "does not vary")
+
+
 def sweep_modes(result: Sweep, *, length: int | None = None, level: int | None = None) -> Figure:
-    """Frequency and damping of up to four leading modes, against noise. The options are those of `sweep`."""
+    """Draw the frequency and damping of up to four leading modes against noise, with `sweep`'s options."""
     cut = _cut(result, level, length)
     spectrum = needs.spectrum(result)
-    means = cut.take(spectrum.analytic.mean)
-    tracks = _follow(means, quiet_first=result.axis != "snr")
-    quantities = [("frequency", "frequency (Hz)", 1)] * (spectrum.analytic.frequency is not None)
-    quantities.append(("damping", "damping (%)", 100))
-    figure, panels = grid(len(tracks), len(quantities) + 1, 0.8 + 1.6 * len(tracks))
+    tracks = _follow_modes(cut.take(spectrum.analytic.mean), quietest_first=result.axis != "snr")
+    has_frequency = spectrum.analytic.frequency is not None
+    figure, panels = grid(len(tracks), 3 if has_frequency else 2, 0.8 + 1.6 * len(tracks))
     for number, (row, track) in enumerate(zip(panels, tracks, strict=True), 1):
-        at = np.arange(len(track)), track
-        for axes, (field, label, unit) in zip(row, quantities, strict=False):
-            centre, mean, expected, found = (
-                cut.take(getattr(law, field + suffix))[at]
-                for suffix in ("", "_variance")
-                for law in (spectrum.analytic, spectrum.empirical)
-            )
-            centre, mean, found = unit * centre, unit * mean, unit * np.sqrt(found)
-            # Where first order has broken down, its band would swamp the panel.
-            expected = np.where(cut.take(spectrum.damping_reliable)[at], unit * np.sqrt(expected), np.nan)
-            axes.fill_between(
-                cut.x, centre - 2 * expected, centre + 2 * expected, color=BLUE, alpha=0.2, lw=0
-            )
-            axes.plot(cut.x, centre, c=BLUE, lw=1.3, label="analytic, ±2 sd")
-            axes.errorbar(cut.x, mean, 2 * found, fmt="o", c=INK, ms=2.5, lw=0.8, label="Monte Carlo, ±2 sd")
-            axes.set_ylabel(label)
-        row[-1].plot(cut.x, expected, c=BLUE, lw=1.3, marker="_" if len(cut.x) == 1 else "", ms=16)
-        found = np.where(found > 1e-12, found, np.nan)  # less is the eigensolver's rounding
-        row[-1].plot(cut.x, found, "o", c=INK, ms=2.5)
-        row[-1].set_ylabel("sd of damping (points)")
-        if not log_axis(row[-1], "y", expected, found):
-            blank(row[-1], "does not vary")
+        if has_frequency:
+            _draw_quantity(row[0], cut, spectrum, track, "frequency", 1)
+            row[0].set_ylabel("frequency (Hz)")
+        predicted, measured = _draw_quantity(row[-2], cut, spectrum, track, "damping", 100)
+        row[-2].set_ylabel("damping (%)")
+        _draw_damping_deviation(row[-1], cut, predicted, measured)
         title(row[0], f"mode {number}")
         for axes in row:
-            cut.lay_out(axes, False)
-    figure.supxlabel(cut.label, size=style.SIZE)
+            cut.set_up_axis(axes)
+    figure.supxlabel(cut.label, size=SIZE)
     figure.align_ylabels()
     return finish(figure)

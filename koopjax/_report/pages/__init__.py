@@ -1,1 +1,1 @@
-"""What the report of each kind of result holds."""
+"""One module for each kind of result. It defines `PAGE`, a `parts.Page`, and is named in `write.py`."""

@@ -2,80 +2,84 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..._results.estimates import varies
-from ..._results.sweep import Sweep
+from ..._results.sweep import THEORIES, Sweep
 from ..._results.verdict import AGREES, DISAGREES
 from ..figures import sweep
-from ..parts import RECORD, Entry, Finding, Page, Table, numbers
-from .monte_carlo import run_facts
+from ..parts import RECORD, TONES, Entry, Finding, Page, Table, numbers
+from .monte_carlo import TERMS, run_facts
 
 
-def _by_length(result: Sweep) -> Figure:
+def _against_length(result: Sweep) -> Figure:
     return sweep.sweep(result, level=len(result.levels) // 2)
+
+
+def _has_both_axes(result: Sweep) -> bool:
+    return result.samples.ndim == 2 and min(result.samples.shape) > 1
 
 
 _GALLERY = (
     Entry(
         "sweep",
-        "Variance, bias and ratio",
+        "How the error grows, and where the theories hold",
         sweep.sweep,
-        "Below, the lowest and highest ratio of theory to Monte Carlo, with filled markers where the "
-        "verdict is “agrees”. Above, the variances themselves and the bias, which outweighs the spread "
-        "once it passes 1.",
+        "Above are the variance of K and its bias. Where the bias passes 1, it is a larger error than the "
+        "scatter. Below are each theory's lowest and highest ratio to the Monte Carlo. A marker is filled "
+        "where the theory agrees.",
     ),
     Entry(
         "sweep_lengths",
-        "Against record length",
-        _by_length,
-        "The same panels against the number of rows, at the middle level of noise.",
-        lambda result: result.samples.ndim == 2 and min(result.samples.shape) > 1,
+        "What a longer record does",
+        _against_length,
+        "These are the same panels against the number of rows, at the middle level of noise.",
+        _has_both_axes,
     ),
     Entry(
         "sweep_modes",
-        "Frequency and damping",
+        "How frequency and damping move",
         sweep.sweep_modes,
-        "Each row follows one mode through the sweep: a drift of the mean is bias, and the bars are "
-        "spread. The analytic spread is left out where first order does not hold.",
+        "Each row follows one mode through the sweep. A drift of the points is bias, and their bars are "
+        "scatter. The analytic band is left out where that theory is unreliable.",
     ),
     RECORD,
 )
 
 
+def _theory_finding(result: Sweep, theory: str, length: int) -> Finding:
+    counts = Counter(verdict.outcome for verdict in result._verdicts_at(theory, length))
+    # Agreement at any level is good news, since no theory holds at all of them.
+    tone = next((TONES[outcome] for outcome in (AGREES, DISAGREES) if counts[outcome]), "plain")
+    tally = "; ".join(
+        f"“{outcome}” at {count} of {len(result.levels)} levels" for outcome, count in counts.items()
+    )
+    return Finding(tone, result._where_it_holds(theory, length), f"The verdict is {tally}.")
+
+
 def _findings(result: Sweep) -> list[Finding]:
-    found, lengths = [], 1 if result.lengths is None else len(result.lengths)
-    cases = product(("analytic", "published"), range(lengths))
-    for claim, (theory, k) in zip(result._ranges(), cases, strict=True):
-        counts = Counter(verdict.outcome for verdict in result.verdicts[theory][k::lengths])
-        tone = "good" if counts[AGREES] else "bad" if counts[DISAGREES] else "plain"
-        tally = "; ".join(
-            f"{outcome} at {count} of {len(result.levels)} levels" for outcome, count in counts.items()
-        )
-        found.append(Finding(tone, claim, f"Verdicts: {tally}."))
-    return found
+    findings = [Finding("plain", *point) for point in result._headline()]
+    for theory in THEORIES:
+        findings += [_theory_finding(result, theory, length) for length in range(result._length_count())]
+    return findings
 
 
-def _levels(result: Sweep) -> Table:
-    columns: dict[str, Sequence[str]] = {
-        name: [f"{rows:,}" for rows in values.flat] if name == "rows" else numbers(values)
-        for name, values in result._point_columns().items()
-    }
-    for name in filter(result.verdicts.__contains__, ("analytic", "published", "eigenvalues")):
-        columns[name] = [verdict.outcome for verdict in result.verdicts[name]]
-        columns[f"{name} ratio"] = [verdict.ratios for verdict in result.verdicts[name]]
-    columns["bias (sd)"] = numbers(
-        np.abs(result.empirical.bias * varies(result.empirical)).max(axis=(-2, -1))
-    )
+def _tables(result: Sweep) -> list[Table]:
+    headings, *rows = result._rows()
+    columns: dict[str, Sequence[str]] = dict(zip(headings, zip(*rows, strict=True), strict=True))
+    if "eigenvalues" in result.verdicts:
+        columns["eigenvalues"] = [verdict.outcome for verdict in result.verdicts["eigenvalues"]]
+        columns["eigenvalues ratio"] = [verdict.ratios for verdict in result.verdicts["eigenvalues"]]
+    bias = np.where(varies(result.empirical), np.abs(result.empirical.bias), 0)
+    columns["largest bias (sd)"] = numbers(bias.max(axis=(-2, -1)))
     note = (
-        "Ratios are of a theory's variances to the Monte Carlo's. The bias is the largest over the elements."
+        "The error of K, its scatter and its bias are shares of the size of K. A ratio is a theory's "
+        "variance over the Monte Carlo's, and “eigenvalues” judges the analytic theory on those. levels.csv "
+        "holds the verdicts, and elements.csv every element."
     )
-    return Table("Levels", note, columns, tuple(result.verdicts))
+    return [Table("Levels", note, columns, tuple(result.verdicts))]
 
 
-PAGE = Page(
-    "The Koopman operator as noise grows", _findings, _GALLERY, lambda result: [_levels(result)], run_facts
-)
+PAGE = Page("How the operator's error grows with noise", _findings, _GALLERY, _tables, run_facts, terms=TERMS)

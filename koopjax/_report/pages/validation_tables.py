@@ -1,133 +1,173 @@
 """The tables in the report of `validate`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..._results.comparison import element_name, ratio
-from ..._results.estimates import Eigenvalues, Empirical, Estimate, Inputs, varies
-from ..._results.validation import Validation
+from ..._results.estimates import Eigenvalues, Empirical, Estimate, Inputs, Sources, varies
+from ..._results.law_checks import HAAR_COMPARISONS
+from ..._results.validation import Validation, mean_eigenvalue_text
 from ..._text import to_spread, with_spread
-from ..figures.densities import theories, worst_first
+from ..figures.densities import worst_first
 from ..parts import Table, numbers
 
+# A matrix with more elements than this is too long to read, so only some of them are listed.
 _MOST_ELEMENTS = 64
+_WORST_LISTED = 16
+_TYPICAL_LISTED = 8
+# A standard deviation below this share of its mean is rounding.
+_ROUNDING = 1e-12
+
+_Indices = tuple[np.ndarray, ...]
+"""The rows and the columns of some elements of a matrix."""
+
+_Columns = dict[str, Sequence[str]]
 
 
-def _resolved(values: np.ndarray, spread: np.ndarray) -> list[str]:
-    return [to_spread(*pair) for pair in zip(values, spread, strict=True)]
-
-
-def _listed(theory: Estimate, measured: Empirical, file: str) -> tuple[Any, str]:
-    """The indices of the elements to list, and a sentence if those are not all."""
+def _elements_to_list(theory: Estimate, measured: Empirical, file: str) -> tuple[_Indices, str]:
+    """Return the elements to list, and a sentence that names the `file` of the rest, if any."""
     count = measured.variance.size
-    flat, note = np.arange(count), ""
-    if count > _MOST_ELEMENTS:
-        order = worst_first(theory.variance, measured.variance)
-        flat = np.concatenate([order[:16], order[count // 2 :][:8]])
-        note = f" Here are the analytic theory's 16 worst, then 8 typical; {file} has all {count:,}."
-    return np.unravel_index(flat, measured.variance.shape), note
+    if count <= _MOST_ELEMENTS:
+        return np.unravel_index(np.arange(count), measured.variance.shape), ""
+    ranking = worst_first(theory.variance, measured.variance)
+    chosen = np.concatenate([ranking[:_WORST_LISTED], ranking[count // 2 :][:_TYPICAL_LISTED]])
+    note = (
+        f" These are the {_WORST_LISTED} elements that the analytic theory predicts worst, then "
+        f"{_TYPICAL_LISTED} typical ones; {file} has all {count:,}."
+    )
+    return np.unravel_index(chosen, measured.variance.shape), note
 
 
-def _measured(operator: np.ndarray, measured: Empirical, at: Any) -> dict[str, Sequence[str]]:
-    spread, (low, high) = np.sqrt(measured.variance[at]), measured.interval()[at].T
+def _measured_columns(operator: np.ndarray, measured: Empirical, listed: _Indices) -> _Columns:
+    deviations = np.sqrt(measured.variance[listed])
+    low, high = measured.interval()[listed].T
+
+    def rounded(values: np.ndarray) -> list[str]:
+        return [to_spread(value, deviation) for value, deviation in zip(values, deviations, strict=True)]
+
     return {
-        "observed": _resolved(operator[at], spread),
-        "95% low": _resolved(low, spread),
-        "95% high": _resolved(high, spread),
-        "sd": numbers(spread),
-        "bias (sd)": numbers(np.where(varies(measured), measured.bias, 0)[at]),
+        "record as given": rounded(operator[listed]),
+        "95% low": rounded(low),
+        "95% high": rounded(high),
+        "sd": numbers(deviations),
+        "bias (sd)": numbers(np.where(varies(measured), measured.bias, 0)[listed]),
     }
 
 
-def _elements(result: Validation) -> list[Table]:
-    measured = result.empirical
-    at, note = _listed(result.analytic, measured, "elements.csv")
-    names = {"element": [element_name(result.features, *pair) for pair in zip(*at, strict=True)]}
-    columns = names | _measured(result.operator, measured, at)
-    for name, theory in theories(result).items():
-        columns[f"{name} ÷ Monte Carlo"] = numbers(ratio(theory.variance, measured.variance)[at])
-    meaning = (
-        "Intervals are the Monte Carlo's mean ± 1.96 sd, so they move with the bias. Ratios are of variances."
+def _source_table(result: Validation, sources: Sources, listed: _Indices, names: list[str]) -> Table:
+    totals = result.analytic.variance[listed]
+    columns: _Columns = {"element": names, "sd": numbers(np.sqrt(totals))}
+    for name, variance in vars(sources).items():
+        if variance.any():
+            parts = zip(variance[listed], totals, strict=True)
+            columns[name] = [f"{part / total:.1%}" if total else "–" for part, total in parts]
+    note = (
+        "These are shares of the analytic variance, for the same elements. “noise” is the random noise if it "
+        "were Gaussian, and “tails” is what its actual distribution adds or takes away."
     )
-    found = [Table("Elements of K", meaning + note, columns)]
-    parts = {} if result.sources is None else vars(result.sources)
-    if any(part.any() for name, part in parts.items() if name != "noise"):
-        total = result.analytic.variance[at]
-        shares = {
-            name: [
-                f"{part / whole:.1%}" if whole else "–" for part, whole in zip(source[at], total, strict=True)
-            ]
-            for name, source in parts.items()
-            if source.any()
-        }
-        meaning = (
-            "Shares of the analytic variance, for the same elements. “noise” is the random noise were it "
-            "Gaussian, and “tails” is what another distribution adds or takes away."
-        )
-        found.append(Table("Variance by source", meaning, {**names, "sd": numbers(np.sqrt(total)), **shares}))
+    return Table("Variance by source", note, columns)
+
+
+def _element_tables(result: Validation) -> list[Table]:
+    measured = result.empirical
+    listed, rest = _elements_to_list(result.analytic, measured, "elements.csv")
+    names = [element_name(result.features, row, column) for row, column in zip(*listed, strict=True)]
+    columns: _Columns = {"element": names, **_measured_columns(result.operator, measured, listed)}
+    for name, theory in result._theories().items():
+        columns[f"{name} ÷ Monte Carlo"] = numbers(ratio(theory.variance, measured.variance)[listed])
+    note = (
+        "95% of the noisy fits fall between low and high. That range moves with the bias, so it is no "
+        f"interval for the true value. The ratios are of variances.{rest}"
+    )
+    found = [Table("Elements of K", note, columns)]
+    sources = result.sources
+    if sources is not None and (sources.tails.any() or sources.gain.any() or sources.offset.any()):
+        found.append(_source_table(result, sources, listed, names))
     return found
 
 
-def _inputs(result: Validation, inputs: Inputs) -> Table:
-    at, note = _listed(inputs.analytic, inputs.empirical, "inputs.csv")
-    columns = {
-        "element": [f"{inputs.names[i]} → {result.features[j]}" for i, j in zip(*at, strict=True)],
-        **_measured(inputs.operator, inputs.empirical, at),
-        "analytic ÷ Monte Carlo": numbers(ratio(inputs.analytic.variance, inputs.empirical.variance)[at]),
+def _input_table(result: Validation, inputs: Inputs) -> Table:
+    listed, rest = _elements_to_list(inputs.analytic, inputs.empirical, "inputs.csv")
+    names = [
+        element_name(result.features, row, column, inputs.names) for row, column in zip(*listed, strict=True)
+    ]
+    columns: _Columns = {
+        "element": names,
+        **_measured_columns(inputs.operator, inputs.empirical, listed),
+        "analytic ÷ Monte Carlo": numbers(ratio(inputs.analytic.variance, inputs.empirical.variance)[listed]),
     }
-    return Table("Input matrix B", f"In y ≈ xK + uB, the effect of each input a step later.{note}", columns)
+    note = f"In the model y ≈ xK + uB, B is the effect of each input u one step later.{rest}"
+    return Table("Input matrix B", note, columns)
 
 
-def _spread(mean: np.ndarray, variance: np.ndarray) -> list[str]:
-    spread = np.sqrt(variance)
+def _means_with_deviations(means: np.ndarray, variances: np.ndarray) -> list[str]:
     return [
-        with_spread(value, sd) if sd > 1e-12 * abs(value) else f"{value:.6g}"
-        for value, sd in zip(mean, spread, strict=True)
+        with_spread(mean, deviation) if deviation > _ROUNDING * abs(mean) else f"{mean:.6g}"
+        for mean, deviation in zip(means, np.sqrt(variances), strict=True)
     ]
 
 
-def _eigenvalues(result: Validation, spectrum: Eigenvalues) -> Table:
-    law, upper = spectrum.empirical, np.flatnonzero(spectrum.analytic.mean.imag >= 0)
-    pairs = [f" ± {abs(law.mean[k].imag):.6f}j" if spectrum.analytic.mean[k].imag else "" for k in upper]
-    columns: dict[str, Sequence[str]] = {
-        "eigenvalue": [f"λ{k + 1}" for k in upper],
-        "mean": [f"{law.mean[k].real:.6f}{pair}" for k, pair in zip(upper, pairs, strict=True)],
-        "sd": numbers(np.sqrt(law.variance[upper]), 2),
+def _reliability(spectrum: Eigenvalues, index: int) -> str:
+    if not spectrum.reliable[index]:
+        return "no"
+    return "yes" if spectrum.damping_reliable[index] else "not for damping"
+
+
+def _eigenvalue_table(result: Validation, spectrum: Eigenvalues) -> Table:
+    moments = spectrum.empirical
+    listed = np.flatnonzero(spectrum.analytic.mean.imag >= 0)
+    columns: _Columns = {
+        "eigenvalue": [f"λ{index + 1}" for index in listed],
+        "mean": [mean_eigenvalue_text(spectrum, index) for index in listed],
+        "sd": numbers(np.sqrt(moments.variance[listed]), 2),
     }
-    if law.frequency is not None and law.frequency_variance is not None:
-        columns["frequency (Hz)"] = _spread(law.frequency[upper], law.frequency_variance[upper])
-    columns["damping (%)"] = _spread(100 * law.damping[upper], 1e4 * law.damping_variance[upper])
-    columns["analytic ÷ Monte Carlo"] = numbers(ratio(spectrum.analytic.variance, law.variance)[upper])
-    columns["ambiguous"] = [f"{share:.1%}" for share in spectrum.ambiguous[upper]]
-    trust = spectrum.reliable.astype(int) + spectrum.damping_reliable
-    columns["first order"] = [("gap too small", "not for damping", "holds")[k] for k in trust[upper]]
+    if moments.frequency is not None and moments.frequency_variance is not None:
+        columns["frequency (Hz)"] = _means_with_deviations(
+            moments.frequency[listed], moments.frequency_variance[listed]
+        )
+    columns["damping (%)"] = _means_with_deviations(
+        100 * moments.damping[listed], 100**2 * moments.damping_variance[listed]
+    )
+    columns["confused with another"] = [f"{share:.1%}" for share in spectrum.ambiguous[listed]]
+    columns["analytic ÷ Monte Carlo"] = numbers(ratio(spectrum.analytic.variance, moments.variance)[listed])
+    columns["theory reliable"] = [_reliability(spectrum, index) for index in listed]
     if result.eigenvectors is not None:
         for name, side in (("eigenfunction", result.eigenvectors.right), ("mode", result.eigenvectors.left)):
-            columns[f"{name} spread (rad)"] = numbers(side.empirical.spread[upper], 2)
-    note = "The Monte Carlo's means ± 1 sd, by descending modulus, with one row for each conjugate pair."
+            columns[f"{name} scatter (rad)"] = numbers(side.empirical.spread[listed], 2)
+    note = (
+        "These are the Monte Carlo's means ± 1 standard deviation, largest first, with one row for each "
+        "conjugate pair. The theory is unreliable for an eigenvalue that is too near another, and for the "
+        "damping of one that is too near 0 or 1. eigenvalues.csv also has the theory's values."
+    )
     return Table("Eigenvalues", note, columns)
 
 
-def _laws(result: Validation) -> Table:
+def _law_table(result: Validation) -> Table:
     verdicts = result.law_verdicts
-    columns: dict[str, Sequence[str]] = {
+    columns: _Columns = {
         "compared": list(verdicts),
-        "law": ["Marchenko–Pastur" if name.endswith("values") else "Haar" for name in verdicts],
+        "law": ["Haar" if name in HAAR_COMPARISONS else "Marchenko–Pastur" for name in verdicts],
         "verdict": [verdict.outcome for verdict in verdicts.values()],
         "distance": numbers([verdict.distance for verdict in verdicts.values()], 2),
         "sampling margin": numbers([verdict.margin for verdict in verdicts.values()], 2),
         "realizations": [f"{verdict.draws:,}" for verdict in verdicts.values()],
     }
     note = (
-        "Distance is the largest gap between two distribution functions, from 0 to 1. For orthogonality it "
-        "is the mean |cosine| between eigenvectors."
+        "The distance is the largest gap between the law's distribution function and the Monte Carlo's, from "
+        "0 to 1. For orthogonality it is the mean |cosine| between eigenvectors. The margin is how much of "
+        "it chance could explain."
     )
-    return Table("The published spectral laws", note, columns, ("verdict",))
+    return Table("The paper's laws of eigenvalues and eigenvectors", note, columns, ("verdict",))
 
 
 def tables(result: Validation) -> list[Table]:
-    spectrum = [] if result.eigenvalues is None else [_eigenvalues(result, result.eigenvalues)]
-    inputs = [] if result.inputs is None else [_inputs(result, result.inputs)]
-    return [*_elements(result), *inputs, *spectrum, *([_laws(result)] if result.law_verdicts else [])]
+    """Return the tables that apply to this result, in the order of the page."""
+    found = _element_tables(result)
+    if result.inputs is not None:
+        found.append(_input_table(result, result.inputs))
+    if result.eigenvalues is not None:
+        found.append(_eigenvalue_table(result, result.eigenvalues))
+    if result.law_verdicts:
+        found.append(_law_table(result))
+    return found
