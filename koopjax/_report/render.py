@@ -60,8 +60,14 @@ class _FrozenAxis(Artist):
         self._along = 0 if isinstance(axis, XAxis) else 1
         self._ticks = _ticks_in_view(axis)
         self._label_offsets = self._measure_tick_labels(renderer)
-        # How far the tick labels reach out from the panel, in pixels.
-        self.depth = -float(self._label_offsets[:, 0, 1 - self._along].min(initial=0))
+        mark_depth = (
+            axis.majorTicks[0].get_tick_padding() * DPI / _POINTS_PER_INCH if self._has_marks() else 0
+        )
+        # How far the ticks, their labels and, once it is placed, the axis's label reach out, in pixels.
+        self.depth = float(np.max(-self._label_offsets[:, 0, 1 - self._along], initial=mark_depth))
+
+    def _has_marks(self) -> bool:
+        return bool(self._ticks) and self._axis.majorTicks[0].tick1line.get_visible()
 
     def _posed_tick(self, index: int, position: float, label: str) -> Tick:
         built = self._axis.majorTicks
@@ -151,7 +157,8 @@ def _freeze(figure: Figure, renderer: RendererBase) -> None:
         horizontal.place_label(horizontal.depth, renderer)
         cell = axes.get_subplotspec()
         assert cell is not None
-        columns[cell.get_gridspec(), cell.colspan.start].append(vertical)
+        if axes.get_ylabel():
+            columns[cell.get_gridspec(), cell.colspan.start].append(vertical)
         axes.add_artist(horizontal)
         axes.add_artist(vertical)
         axes.xaxis.set_visible(False)

@@ -1,4 +1,7 @@
+"""The commands, run as a user would type them."""
+
 import re
+import shlex
 import subprocess
 import sys
 
@@ -7,7 +10,8 @@ import pytest
 from reference import PAPER_SIGMA
 
 import koopjax
-from koopjax._cli import request
+from koopjax._cli import interface, request
+from koopjax._cli.arguments import parse
 
 QUICK = "pmu.csv --window 60:70 --samples 500 --no-report"
 
@@ -62,6 +66,7 @@ def test_shipped_studies_run(command, name):
     [
         ("validat pmu.csv", "", "Did you mean 'validate'"),
         ("validate", "", "SOURCE"),
+        ("--sigma 1 validate pmu.csv", "", "comes first"),
         ("validate three_buss", "", "three_bus"),
         ("validate missing.csv", "", "missing.csv"),
         ("validate pmu.csv --sample 10", "", "--samples"),
@@ -124,4 +129,37 @@ def test_help_imports_nothing_heavy():
     words = [sys.executable, "-X", "importtime", "-m", "koopjax", "validate", "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert "--sigma" in done.stdout
-    assert not re.search(r"\| +(jax|numpy|pandas|matplotlib)$", done.stderr, re.MULTILINE)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert imported.isdisjoint({"jax", "numpy", "pandas", "matplotlib"})
+
+
+def help_text(command, capsys, line):
+    with pytest.raises(SystemExit) as stop:
+        command(line)
+    assert stop.value.code == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_the_first_help_maps_each_question_to_its_command(command, capsys):
+    text = help_text(command, capsys, "")
+    assert "budget How good must the sensors be?" in text
+    for name, declared in interface.COMMANDS.items():
+        assert f"{name} {declared.summary}" in text
+
+
+@pytest.mark.parametrize("name", interface.COMMANDS)
+def test_a_commands_help_lists_its_flags_and_its_examples_parse(command, capsys, name):
+    declared = interface.COMMANDS[name]
+    words = help_text(command, capsys, f"{name} --help").replace(",", " ").split()
+    assert {flag.spelling for flag in declared.options.values()} <= set(words)
+    for example in declared.examples:
+        assert parse(shlex.split(example)[1:]).command is declared
+
+
+@pytest.mark.parametrize(("encoding", "plus_minus"), [("cp1252", "±"), ("ascii", "+/-")])
+def test_output_that_lacks_a_character_gets_ascii_for_it(environment, encoding, plus_minus):
+    words = [sys.executable, "-m", "koopjax", "validate", "δ→±.toml"]
+    done = subprocess.run(words, env=environment | {"PYTHONIOENCODING": encoding}, capture_output=True)
+    assert done.returncode == 2
+    assert done.stderr.decode(encoding).startswith(f"koopjax: delta->{plus_minus}.toml: Cannot be read")

@@ -54,7 +54,7 @@ def test_a_folder_with_unrelated_files_stays_usable(command, folder):
     for _ in range(2):
         done = command(f"modes pmu.csv {MODES} --out .")
         assert done.status == 0
-        assert "Removed" not in done.out
+        assert done.out.endswith("\nResults are in .\n")
     assert [(folder / name).read_text() for name in names] == ["mine"] * len(names)
 
 

@@ -1,3 +1,5 @@
+"""The built wheel holds everything that the command needs."""
+
 import subprocess
 import sys
 import zipfile

@@ -43,7 +43,8 @@ def test_validate_takes_the_whole_table_and_experiment_a_part():
 
 @pytest.mark.parametrize("name", [name for name in FLAGS if FIELDS[name].default is not None])
 def test_the_help_states_the_true_default(name):
-    default, text = FIELDS[name].default, FLAGS[name].help
+    default = FIELDS[name].default
+    text = FLAGS[name].help
     word = {True: "on", False: "off"}[default] if isinstance(default, bool) else default
     assert name == "overwrite" or re.search(rf"\b{word} \(default|\(default {word}\b", text)
 

@@ -1,3 +1,5 @@
+"""Results to draw. Their names hold markup, formulas and control characters, which must stay text."""
+
 import dataclasses
 
 import numpy as np

@@ -50,7 +50,8 @@ def test_a_large_operator_shows_its_worst_and_typical_elements(validation):
 def test_one_feature(validation):
     single = resized(validation, 1)
     assert "f0 → f0" in words(plots.densities(single))
-    assert "published" not in words(plots.agreement(single))
+    drawn = [line.get_label() for line in plots.agreement(single).axes[0].lines]
+    assert drawn == ["analytic", "theory = Monte Carlo"]
 
 
 def test_an_infinite_published_variance_is_masked(validation):
@@ -59,11 +60,12 @@ def test_an_infinite_published_variance_is_masked(validation):
     result = replace(validation, published=replace(validation.published, variance=variance))
     assert plots.variances(result).axes[2].images[0].get_array().mask.sum(axis=1).tolist() == [4, 0, 0, 0]
     assert any(text.startswith("sd ×∞") for text in words(plots.densities(result, [(0, 0)])))
-    assert not any("Marchenko" in text for text in words(plots.eigenvalue_densities(result)))
+    assert [len(axes.lines) for axes in plots.eigenvalue_densities(result).axes] == [0] * 8
 
 
 def test_a_million_rows_keep_their_spikes_and_gaps():
-    values, time = np.sin(np.arange(1_000_000) / 1e4), np.arange(1_000_000.0)
+    values = np.sin(np.arange(1_000_000) / 1e4)
+    time = np.arange(1_000_000.0)
     values[[123_457, 900_001]] = 9, -7
     time[500_000:] += 1e5
     x, y = trace(koopjax.Record(values[:, None], None, ("a",), ("",), time, (0, 500_000)), values)

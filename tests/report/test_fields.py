@@ -77,7 +77,8 @@ def test_inputs_and_sources_reach_the_tables(validation):
         inputs=Inputs(names=("a", "b", "c", "d"), **parts),
         sources=Sources(noise=noise, tails=tails, gain=gain, offset=offset),
     )
-    frames, shown = result.frames(), {table.heading: table.columns for table in tables(result)}
+    frames = result.frames()
+    shown = {table.heading: table.columns for table in tables(result)}
     assert frames["inputs"].loc[6, ["from", "to", "operator"]].tolist() == [
         "b",
         "[red]",
@@ -89,4 +90,4 @@ def test_inputs_and_sources_reach_the_tables(validation):
         ("tails", "-25.0%"),
         ("gain", "75.0%"),
     }
-    assert "offset" not in shown["Variance by source"]
+    assert list(shown["Variance by source"]) == ["element", "sd", "noise", "tails", "gain"]

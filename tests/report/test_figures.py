@@ -99,6 +99,14 @@ def test_a_sweep_follows_the_oscillating_mode(swept):
     assert_allclose(line(damping, "analytic, ±2 sd")[1], 100 * law.damping[at])
 
 
+@pytest.mark.parametrize(("method", "order"), [("polynomial:3", 3), ("polynomial", 9), ("difference", 9)])
+def test_the_record_shows_the_polynomial_that_sigma_came_from(validation, method, order):
+    result = replace(validation, settings=validation.settings | {"sigma_method": method})
+    time, trend = line(plots.record(result, [0]).axes[0], f"polynomial trend, order {order}")
+    expected = np.polynomial.Legendre.fit(time, result.record.values[:, 0], order)(time)
+    assert_allclose(trend, expected, atol=1e-9)
+
+
 def test_refusals_give_the_remedy(validation, swept, found):
     refusals = {
         "koopjax.modes, not that of validate": lambda: plots.damping(validation),

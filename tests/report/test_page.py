@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture(scope="module")
 def folder(validation, tmp_path_factory):
-    folder, before = tmp_path_factory.mktemp("report"), dict.copy(matplotlib.rcParams)
+    folder = tmp_path_factory.mktemp("report")
+    before = dict.copy(matplotlib.rcParams)
     validation.save(folder)
     plots.report(koopjax.load(folder), folder)
     assert dict.copy(matplotlib.rcParams) == before

@@ -9,7 +9,7 @@ import pytest
 
 import koopjax
 from koopjax._results.estimates import Inputs, Sources
-from koopjax._results.headline import headline
+from koopjax._results.headline import headline, operator_error
 
 TIME = np.arange(120)[:, None] / 30
 VALUES = np.exp(-0.2 * TIME) * np.cos(2.2 * np.pi * TIME + [0, 1])
@@ -63,6 +63,29 @@ def test_it_names_the_input_that_is_known_least(result):
     size = np.sqrt(result.empirical.mean_square_error) * [[100], [20]]
     inputs = Inputs(names=("u", "w"), operator=size, empirical=result.empirical, analytic=result.analytic)
     assert "the input 'w' by 5%" in headline(replace(result, inputs=inputs))[1].claim
+
+
+def test_a_fit_that_lacks_delays_says_so_first(result):
+    first = replace(result, delays_needed=12).describe().splitlines()[2]
+    assert first.startswith("The record oscillates")
+    assert numbers(first) == [12]
+
+
+def test_the_error_of_k_splits_into_scatter_and_bias():
+    operator = np.array([[0.9, 0.2], [-0.2, 0.9]])
+    variance = (0.03 * operator) ** 2
+    error = operator_error(operator, variance + (0.04 * operator) ** 2, variance)
+    assert error == pytest.approx((0.05, 0.03, 0.04))
+    assert operator_error(0 * operator, variance, variance).total == np.inf
+
+
+@pytest.mark.parametrize(("axis", "order"), [("scales", [0, 1]), ("snr", [1, 0])])
+def test_a_sweep_opens_with_its_quietest_and_noisiest_levels(axis, order):
+    swept = replace(koopjax.load(Path(__file__).parent / "format_1" / "sweep"), axis=axis)
+    # The two channels have like sizes, so balancing their units changes little.
+    squares = swept.empirical.mean_square_error.sum(axis=(1, 2)) / np.sum(swept.operator**2, axis=(1, 2))
+    expected = np.column_stack([100 * np.sqrt(squares), swept.levels])[order].ravel()
+    assert numbers(swept.describe().splitlines()[2]) == pytest.approx(expected, rel=0.05)
 
 
 def test_a_decay_and_a_record_without_noise():

@@ -1,3 +1,5 @@
+"""Saving a result and loading it again."""
+
 import csv
 import dataclasses
 import json
@@ -68,6 +70,7 @@ def test_names_stay_text(result, tmp_path):
         ("summary.json", lambda content: content[:99], "damaged"),
         ("summary.json", lambda _: b"[]", "damaged"),
         ("summary.json", lambda content: content.replace(b'"format": 1', b'"format": 2'), "newer koopjax"),
+        ("summary.json", lambda content: content.replace(b'"validate"', b'"invented"'), "newer koopjax"),
     ],
 )
 def test_a_damaged_or_newer_result_is_refused(result, tmp_path, name, change, message):

@@ -32,7 +32,8 @@ def test_a_stored_result_opens_whole(name, tmp_path):
 @pytest.mark.slow
 def test_a_stored_checkpoint_goes_on_with_the_same_random_numbers(tmp_path):
     folder = shutil.copytree(STORED / "validate", tmp_path / "run")
-    record, options = koopjax.load(folder).record, {"samples": 40, "eigenvectors": True}
+    record = koopjax.load(folder).record
+    options = {"samples": 40, "eigenvectors": True}
     resumed = koopjax.validate(record, 0.01, checkpoint=folder, **options)
     assert "20 realizations came from the checkpoint." in resumed.notes
     whole = koopjax.validate(record, 0.01, **options)

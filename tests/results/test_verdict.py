@@ -1,3 +1,5 @@
+"""The test of a theory's variances, on sample variances whose distribution is known exactly."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +10,8 @@ from koopjax._results.verdict import AGREES, DISAGREES, FALSE_ALARM, UNDECIDED, 
 def outcomes(factor, samples, repeats=2000, elements=16):
     """Verdicts on a theory that is `factor` times the truth, from exact normal sample variances."""
     variances = np.random.default_rng(0).chisquare(samples - 1, (repeats, elements)) / (samples - 1)
-    error, everything = variance_error(np.full(elements, 3.0), samples), np.ones(elements, bool)
+    error = variance_error(np.full(elements, 3.0), samples)
+    everything = np.ones(elements, bool)
     return [judge(np.full(elements, factor), row, error, 0.1, str, everything).outcome for row in variances]
 
 
@@ -33,6 +36,7 @@ def test_the_standard_error_follows_the_fourth_moment():
 
 
 def test_the_worst_element_is_the_farthest_in_ratio():
-    theory, compared = np.array([[1.0, 1.6], [0.5, 9.0]]), np.array([[True, True], [True, False]])
+    theory = np.array([[1.0, 1.6], [0.5, 9.0]])
+    compared = np.array([[True, True], [True, False]])
     verdict = judge(theory, np.ones((2, 2)), np.full((2, 2), 0.01), 0.1, "{}{}".format, compared)
     assert (verdict.worst, verdict.lowest, verdict.highest, verdict.compared) == ("10", 0.5, 1.6, 3)
