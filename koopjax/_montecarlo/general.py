@@ -36,7 +36,7 @@ def _variances(
         u = jnp.concatenate([u, route.inflate(jnp.pad(reference.left, ((0, 0), (k - p, 0))))])
         v, places = jnp.concatenate([v, reference.right]), np.c_[places, np.arange(p) + np.c_[[half, fresh]]]
     found = in_batches(lambda i, j: moments(u[i], v[j]), most)(*jnp.asarray(places))
-    elements = found[: half * fresh, :2].transpose(2, 1, 0).reshape(2, 2 * half, fresh)[:, :k]
+    elements = found[: half * fresh, :2].transpose(2, 1, 0).reshape(3, 2 * half, fresh)[:, :k]
     return jnp.pad(elements, ((0, 0), (0, 0), (p - fresh, 0))), found[half * fresh :].sum(axis=2)
 
 
@@ -49,7 +49,7 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
     def deviation(delta: Any) -> Array:
         return fit.deviation(model, delta, Solvers())[0]
 
-    drift, moments = propagation.moments_of(deviation, route.drift, route.law)
+    drift, moments = propagation.linearize(deviation, route.drift, route.law)
     reference = None if program.eigensolver is None else spectral.decompose(frame)
     parts, of_eigenvalues = _variances(frame, reference, route, moments, most)
     variance = jnp.maximum(parts.sum(axis=0), 0)
@@ -85,11 +85,11 @@ def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Pla
     )
     if model.rank is not None:
         theory = theory._replace(
-            turn=propagation.spread_of(lambda delta: fit.turn(model, delta), route.drift, route.law)
+            turn=propagation.standard_deviation(lambda delta: fit.turn(model, delta), route.drift, route.law)
         )
     if not model.textbook_noise:
         theory = theory._replace(
-            sources=jnp.stack([variance - parts[1], parts[1], 0 * variance, 0 * variance])
+            sources=jnp.stack([variance - parts[2], parts[2], 0 * variance, 0 * variance])
         )
     if route.miscalibrated is not None:
         theory = calibration.added(program, theory, route, targets)

@@ -18,12 +18,10 @@ from .._noise.calibration import CalibrationErrors, error_roots
 from .._sampling import snapshot_method as wide_samplers
 from .._sampling.gram import bridge, compressed, direct, squared, validity
 from .._sampling.gram.sampling import Sampler
-from .._theory import fluctuation, second_order
-from .._theory.gram import least_squares
+from .._theory import finite_sample
+from .._theory.gram import covariance_of
 from .._theory.gram.propagation import GramCovariance
-from .._theory.gram.stationary import stationary_covariance
-from .._theory.gram.weighted import weighted_covariance
-from .._theory.snapshot_method import snapshot_covariance
+from .._theory.gram.snapshot_method import snapshot_covariance
 from .program import Program
 
 
@@ -54,16 +52,11 @@ class Route(NamedTuple):
 
 def _least_squares(route: Route, program: Program, problem: gram.Problem, data: Snapshots) -> Route:
     """With the terms of relative order 1/m."""
-    shares, frame = least_squares.shares(problem, program.pairs), route.frame
-    (k, p), fresh = frame.mean.shape, len(route.sampler.fit.pick)
-
-    def with_excess(variance: Array) -> Array:
-        excess = least_squares.excess(program.model, problem, data, slice(p - fresh, p))
-        return shares.with_excess(variance, jnp.pad(excess, ((0, 0), (p - fresh, 0))), frame.left)
-
-    inflate = jax.vmap(partial(second_order.inflated, inflation=shares.inflation))
+    inflation = finite_sample.gram_shares(problem, data).inflation
     return route._replace(
-        fresh=fresh, inflate=inflate, excess=with_excess if k <= fluctuation.MOST_REGRESSORS else None
+        fresh=route.sampler.fit.varying_columns,
+        inflate=jax.vmap(partial(finite_sample.inflate, inflation=inflation)),
+        excess=partial(finite_sample.corrected_variance, program.model, problem, data),
     )
 
 
@@ -94,7 +87,7 @@ def of_features(program: Program, data: Snapshots, sigma: Array) -> Route:
         fitted.basis,
         jnp.sum(into * (problem.expected @ into)) / into.shape[1],
         sampler,
-        (stationary_covariance if model.linear else weighted_covariance)(model, features, data),
+        covariance_of(model, features, data),
         problem.drift,
         stack * (stack if model.linear and len(data.spans) == 1 else stack + len(data.values)),
         len(fitted.frame.core),
@@ -121,7 +114,7 @@ def of_snapshots(program: Program, data: Snapshots, sigma: Array) -> Route:
         problem.basis,
         problem.noise_share,
         sampler,
-        snapshot_covariance(model, problem.noise, len(data.values)),
+        snapshot_covariance(problem.noise, data),
         problem.drift,
         problem.drift.products.size,
         len(problem.frame.core),

@@ -1,7 +1,7 @@
-"""Counter-based random numbers: a draw depends on the seed, the realization and its position alone.
+"""Counter-based random numbers: a draw depends only on the seed, the realization and its own position.
 
-The generator is SplitMix64 (Steele, Lea and Flood, 2014). It gives one output for each counter, so it
-fuses into the arithmetic that uses it, at a fraction of the cost of `jax.random`.
+The generator is SplitMix64 (Steele, Lea and Flood, 2014). It maps each counter to one output with no state
+in between, so it fuses into the arithmetic that uses it, at a fraction of the cost of `jax.random`.
 """
 
 import math
@@ -16,73 +16,96 @@ from ..linalg._eigen import fusion_barrier
 from ..linalg._elementary import log
 
 Variate = Callable[[Array], Array]
-"""Turns each 64 random bits into a draw of mean 0 and variance 1."""
+"""A function that turns each 64 random bits into one float32 draw of mean 0 and variance 1."""
 
-_STEP = np.uint64(0x9E3779B97F4A7C15)
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+# SplitMix64's increment: the odd number nearest to 2⁶⁴ over the golden ratio.
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+# Taylor coefficients of sin(x)/x in x². Six terms reach the precision of float32 on ±π/2.
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 
 
 def _mix(state: Array) -> Array:
+    """Apply SplitMix64's output function, with its published shifts and multipliers."""
     state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> 31)
 
 
 def bits(key: ArrayLike, counter: ArrayLike) -> Array:
-    """64 random bits. They also serve as the key of a new stream."""
-    return _mix(jnp.asarray(key, jnp.uint64) + (jnp.asarray(counter).astype(jnp.uint64) + 1) * _STEP)
+    """Return 64 random bits for each counter. They can also serve as the key of a new stream."""
+    return _mix(jnp.asarray(key, jnp.uint64) + (jnp.asarray(counter).astype(jnp.uint64) + 1) * _INCREMENT)
 
 
 def stream(key: ArrayLike, number: ArrayLike) -> Array:
-    """`bits` as a key, computed once and not again for each of the draws that use it."""
+    """Return the key of a new stream. A barrier stops XLA from computing it again for each of its draws."""
     return fusion_barrier(bits(key, number))
 
 
 def realization_keys(seed: ArrayLike, indices: Array) -> Array:
+    """Return the key of each of these realizations."""
     return stream(bits(seed, 0), indices)
 
 
-def to_normal(random: Array) -> Array:
-    """Box–Muller in float32, with a radius that reaches 6.66. Both precisions get the same draws."""
-    uniform = ((random >> 33).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    angle = random.astype(jnp.uint32).astype(jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
-    # The series is exact in float32 on ±π/2, and unlike `sin` it is vectorized on CPUs.
-    square, series = angle * angle, jnp.float32(_SINE[-1])
-    for coefficient in _SINE[-2::-1]:
+def to_unit_interval(random_bits: Array) -> Array:
+    """Return float32 draws that are uniform on (0, 1], from the upper 31 bits."""
+    return ((random_bits >> 33).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def to_signed_integer(random_bits: Array) -> Array:
+    """Return the lower 32 bits as a float32 between −2³¹ and 2³¹, independent of `to_unit_interval`."""
+    return random_bits.astype(jnp.uint32).astype(jnp.int32).astype(jnp.float32)
+
+
+def to_normal(random_bits: Array) -> Array:
+    """Return standard normals by the Box–Muller transform, √(−2 log u) · sin θ.
+
+    The work is in float32, so that runs in both precisions get the same draws. The radius reaches 6.66.
+    """
+    radius = jnp.sqrt(-2 * jnp.log(to_unit_interval(random_bits)))
+    angle = to_signed_integer(random_bits) * (math.pi * 2.0**-32)
+    # Unlike `jnp.sin`, the series is vectorized on CPUs.
+    square = angle * angle
+    series = jnp.float32(_SINE_SERIES[-1])
+    for coefficient in _SINE_SERIES[-2::-1]:
         series = series * square + coefficient
-    return fusion_barrier(jnp.sqrt(-2 * jnp.log(uniform)) * angle * series)
+    return fusion_barrier(radius * angle * series)
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normals of shape `shape + key.shape`."""
+    """Return standard normals of shape `shape + key.shape`. Their counters run in row-major order."""
     counters = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape + (1,) * key.ndim)
     return to_normal(bits(key, counters)).astype(dtype)
 
 
-def chi_square(key: Array, freedom: np.ndarray) -> Array:
-    """One float64 draw for each entry of `freedom` and of `key`, by Marsaglia and Tsang's method.
+def chi_square(key: Array, freedom: np.ndarray | Array) -> Array:
+    """Return a float64 χ² draw for each entry of the vector `freedom`, and each entry of `key`.
 
-    The first try is accepted all but about once in 20·freedom times, so the loop seldom repeats.
+    This is Marsaglia and Tsang's rejection method for the gamma distribution. The first try fails about
+    once in 20·freedom times, so the loop seldom repeats. Fewer than two degrees of freedom need an extra
+    step, which is compiled only where a NumPy array asks for it: a JAX array must hold at least 2.
     """
-    freedom = freedom.reshape(freedom.shape + (1,) * key.ndim)
-    count, boosted = len(freedom), freedom < 2
-    shape = freedom / 2 + boosted - 1 / 3
+    count = len(freedom)
+    freedom = freedom.reshape((count,) + (1,) * key.ndim)
+    # The method needs a gamma shape of at least 1. A smaller one is raised by 1, and corrected at the end.
+    raised = freedom < 2
+    offset = freedom / 2 + raised - 1 / 3
 
     def uniform(source: Array) -> Array:
-        random = bits(source, count + np.arange(count).reshape(freedom.shape))
-        return ((random >> 11).astype(jnp.float64) + 0.5) * 2.0**-53
+        random_bits = bits(source, count + np.arange(count).reshape(freedom.shape))
+        return ((random_bits >> 11).astype(jnp.float64) + 0.5) * 2.0**-53
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.any(state[1] == 0)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, drawn = state
+        tries, gamma = state
         source = stream(key, tries)
-        gauss = normal(source, (count,), jnp.float64)
-        cube = (1 + gauss / np.sqrt(9 * shape)) ** 3
-        accept = log(uniform(source)) < gauss**2 / 2 + shape * (1 - cube + log(cube))
-        return tries + 1, jnp.where((drawn == 0) & accept, shape * cube, drawn)
+        gaussian = normal(source, (count,), jnp.float64)
+        cube = (1 + gaussian / (9 * offset) ** 0.5) ** 3
+        accepted = log(uniform(source)) < gaussian**2 / 2 + offset * (1 - cube + log(cube))
+        return tries + 1, jnp.where((gamma == 0) & accepted, offset * cube, gamma)
 
-    _, drawn = lax.while_loop(
-        lambda state: jnp.any(state[1] == 0), attempt, (jnp.int32(1), jnp.zeros((count, *key.shape)))
-    )
-    if boosted.any():
-        drawn *= jnp.where(boosted, uniform(bits(key, 0)) ** (2 / freedom), 1)
-    return 2 * drawn
+    _, gamma = lax.while_loop(unfinished, attempt, (jnp.int32(1), jnp.zeros((count, *key.shape))))
+    if isinstance(raised, np.ndarray) and raised.any():
+        gamma *= jnp.where(raised, uniform(bits(key, 0)) ** (2 / freedom), 1)
+    return 2 * gamma

@@ -1,1 +1,1 @@
-"""Every fit as a function of the Gram matrix of the delayed copies, and how noise moves that matrix."""
+"""The Gram matrix of a record's delayed copies, and how noise moves it. Nothing here depends on a fit."""

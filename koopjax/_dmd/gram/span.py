@@ -1,68 +1,106 @@
 """The few directions in time along which noise meets the record.
 
-All that is linear in the noise η is a function of C'η, where the columns of C mark the rows at the
-segments' ends and hold the record at each shift from −d to d (G8, docs/derivation.md).
+The part of the Gram matrix's change that is linear in the noise η depends only on C'η. The columns of C
+mark the rows at the segments' ends, and hold the record at each shift from −d to d. For Gaussian noise,
+
+    C'η = R' · (standard normals) · (source directions)                                           (G8)
+
+where R is the triangular factor of C as it meets the white source. So neither the theory nor a sampler
+needs to pass over the rows again.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from ..._noise import filtering
-from ..basis import triangular_factor
-from ..snapshots import Snapshots, remove_trend
+from ..snapshots import Snapshots, embed, remove_trend
+from ..whitening import triangular_factor
 from . import stack
 
-# Dependent columns would leave the basis of their span, and so the draws, to rounding. This settles it.
+# If the columns were dependent, rounding would choose the basis of their span, and so the draws would differ
+# between machines. A fixed perturbation of this relative size settles it, and is too small to show in results.
 _DITHER = 1e-13
+# An irrational multiplier (the inverse of the plastic number), whose multiples spread evenly modulo 1.
+_DITHER_STEP = 0.7548776662466927
 
 
 def width(features: int, delays: int, segments: int) -> int:
+    """Return the number of columns of C."""
     return 2 * delays * segments + (2 * delays + 1) * features
 
 
+def _dither(columns: Float[Array, "rows c"], data: Snapshots) -> Float[Array, "rows c"]:
+    """Return a tiny pseudo-random perturbation, which depends only on the row, the column and its size."""
+    rows, count = columns.shape
+    phases = (jnp.arange(rows)[:, None] + 1.0) ** 2 * (np.arange(count) + 2.0) ** 0.5 * _DITHER_STEP
+    root_mean_square = jnp.sqrt(jnp.sum(columns**2, axis=0) / data.row_count)
+    return data.mask_rows(_DITHER * root_mean_square * (phases % 1 - 0.5))
+
+
 def columns(series: Float[Array, "rows f"], data: Snapshots, delays: int) -> Float[Array, "rows c"]:
-    mask, rows = stack.paired(data)[:, None], jnp.arange(len(series))[:, None]
-    copies = jnp.arange(delays + 1)
-    behind = jnp.moveaxis(lax.map(lambda k: stack.shifted(mask * series, -k), copies), 0, 1)
-    ahead = jnp.moveaxis(lax.map(lambda k: mask * stack.shifted(series, k), copies[1:]), 0, 1)
-    marks = rows == stack.end_rows(data, delays).ravel()
-    found = jnp.concatenate([marks, behind.reshape(len(rows), -1), ahead.reshape(len(rows), -1)], axis=1)
-    turns = (rows + 1.0) ** 2 * (jnp.arange(found.shape[1]) + 2.0) ** 0.5 * 0.7548776662466927
-    return found + _DITHER * jnp.sqrt(jnp.mean(found**2, axis=0)) * (turns % 1 - 0.5)
+    """Return C. Its columns give the noise at the ends, then Σ x_t' η_{t+k}, and then Σ x_{t+k}' η_t."""
+    rows, features = series.shape
+    index = jnp.arange(rows)
+    starts_pair = stack.pair_start_mask(data)[:, None]
+    marks = index[:, None] == stack.end_rows(data, delays).ravel()
+    # Row t of `earlier` holds x_t, …, x_{t−d}, and row t of `later` holds x_{t+1}, …, x_{t+d}.
+    with_lead = jnp.pad(starts_pair * series, ((delays, 0), (0, 0)))
+    earlier = with_lead[index[:, None] + np.arange(delays, -1, -1)].reshape(rows, (delays + 1) * features)
+    later = starts_pair * embed(jnp.pad(series, ((0, delays), (0, 0))), index + 1, delays)
+    exact = jnp.concatenate([marks, earlier, later], axis=1)
+    return exact + _dither(exact, data)
 
 
-def parted(
+def split_sums(
     sums: Float[Array, "c g"], delays: int, features: int
 ) -> tuple[Float[Array, "ends d g"], Float[Array, "copies f g"], Float[Array, "copies f g"]]:
-    """From C'η: the noise at the ends, Σ x_t' η_{t+k} and Σ x_{t+k}' η_t, for k from 0 to d."""
-    count = len(sums) - (2 * delays + 1) * features
-    lagged = sums[count:].reshape(2 * delays + 1, features, -1)
-    ahead = jnp.concatenate([lagged[:1], lagged[delays + 1 :]])
-    return sums[:count].reshape(-1, delays, sums.shape[1]), lagged[: delays + 1], ahead
+    """Split C'η into the noise at the ends, Σ x_t' η_{t+k} and Σ x_{t+k}' η_t, for k from 0 to d."""
+    end_count = len(sums) - (2 * delays + 1) * features
+    at_ends = sums[:end_count].reshape(-1, delays, sums.shape[1])
+    lagged = sums[end_count:].reshape(2 * delays + 1, features, -1)
+    noise_later = lagged[: delays + 1]
+    signal_later = jnp.concatenate([lagged[:1], lagged[delays + 1 :]])
+    return at_ends, noise_later, signal_later
 
 
-def in_a_row(blocks: Float[Array, "copies f g"]) -> Float[Array, "f stack"]:
-    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
+def onto_source(
+    weights: Float[Array, "rows c"], correlation: Array, data: Snapshots, shared_noise: bool
+) -> Float[Array, "timeline c"]:
+    """Turn weights on the noise into weights on its white source. Only sensor noise is detrended."""
+    if shared_noise:
+        weights = remove_trend(weights, data.trend)
+    return filtering.onto_source(weights, correlation, data)
 
 
-def on_sources(found: Float[Array, "rows c"], correlation: Array, data: Snapshots, shared: bool) -> Array:
-    """The columns as they multiply the white source of one filter. Only sensor noise is detrended."""
-    return filtering.onto_source(remove_trend(found, data.trend) if shared else found, correlation, data)
+def factors(weights: Float[Array, "rows c"], data: Snapshots, shared_noise: bool) -> Float[Array, "g c c"]:
+    """Return the R of (G8) for each filter, where `weights` is C."""
+    if data.sensors.taps is None:
+        return triangular_factor(remove_trend(weights, data.trend) if shared_noise else weights)[None]
+
+    def factor(correlation: Array) -> Array:
+        return triangular_factor(onto_source(weights, correlation, data, shared_noise))
+
+    return lax.map(factor, filtering.autocorrelations(data, data.sensors.filter_length - 1))
 
 
-def factors(found: Float[Array, "rows c"], data: Snapshots, shared: bool) -> Float[Array, "g c c"]:
-    """For each filter, R such that C'z has the law of R' times standard normals."""
-    correlations = filtering.autocorrelations(data, data.sensors.length - 1)
-    return lax.map(lambda one: triangular_factor(on_sources(found, one, data, shared)), correlations)
-
-
-def by_source(matrices: Float[Array, "g a b"], vectors: Float[Array, "b sources"], group: Any) -> Array:
-    """Each source's vector times the matrix of its filter."""
-    if len(matrices) == 1:
+def apply_by_filter(
+    matrices: Float[Array, "g a b"], vectors: Float[Array, "b sources"], group: Array | None
+) -> Float[Array, "a sources"]:
+    """Multiply each source's vector by the matrix of its filter, in the precision of the vectors."""
+    matrices = matrices.astype(vectors.dtype)
+    if group is None or len(matrices) == 1:
         return matrices[0] @ vectors
     if 2 * len(matrices) > vectors.shape[1]:
+        # Most sources have a filter of their own, so each takes its own matrix.
         return jnp.einsum("sab,bs->as", matrices[group], vectors)
     return jnp.take_along_axis(matrices @ vectors, group[None, None], axis=0)[0]
+
+
+# OLD NAMES
+# fmt: off
+parted = split_sums  # type: ignore  # noqa
+by_source = apply_by_filter  # type: ignore  # noqa
+on_sources = onto_source  # type: ignore  # noqa
+in_a_row = stack.block_row  # type: ignore  # noqa

@@ -1,10 +1,12 @@
-"""The Gram matrix of the stack Z_t = [z_t, …, z_{t+d}], from its first block row and the segments' ends.
+"""The Gram matrix of the *stack* Z_t = [z_t, …, z_{t+d}], which holds d + 1 delayed copies of a series z.
 
-Block (a + 1, b + 1) sums the same products as block (a, b), but for one at each end of each segment:
+Block (a + 1, b + 1) of that matrix sums the same products as block (a, b), except for one at each end of
+each segment. With `head` and `tail` for a segment's first and last d rows,
 
-    G[a + 1, b + 1] = G[a, b] − Σ head_a' head_b + Σ tail_a' tail_b                                 (G2)
+    G[a + 1, b + 1] = G[a, b] − Σ head_a' head_b + Σ tail_a' tail_b                               (G2)
 
-So a realization costs d + 1 lag sums, not (d + 1)² of them. Equations are in docs/derivation.md.
+So the whole matrix follows from its first block row, and costs d + 1 sums over the rows, not (d + 1)².
+These functions keep the precision of their arguments, and ignore any finite values on the padding.
 """
 
 import jax.numpy as jnp
@@ -12,90 +14,130 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ..snapshots import Snapshots, embed
+from ..snapshots import Snapshots, embed, gather
+
+# With up to this many delays the recursion (G2) is written out, which runs faster but compiles more slowly.
+_MOST_DELAYS_UNROLLED = 3
 
 
 def end_rows(data: Snapshots, delays: int) -> Int[Array, "ends delays"]:
-    """The first `delays` rows of each segment that has a pair, and then the last of each."""
-    return jnp.concatenate([data.spans[:, 0], data.spans[:, 1] - delays])[:, None] + jnp.arange(delays)
+    """Return the first `delays` rows of each segment that holds a pair, and then the last of each."""
+    first_of_end = jnp.concatenate([data.segment_bounds[:, 0], data.segment_bounds[:, 1] - delays])
+    return first_of_end[:, None] + np.arange(delays)
 
 
-def paired(data: Snapshots) -> Float[Array, " rows"]:
-    return jnp.zeros(len(data.values)).at[data.first].set(1)
+def pair_start_mask(data: Snapshots) -> Float[Array, " rows"]:
+    """Return 1 for each row that starts a pair, and 0 for the others."""
+    if data.gapless:
+        return (jnp.arange(len(data.values)) < data.pair_count).astype(float)
+    return jnp.zeros(len(data.values)).at[data.pair_starts].set(1)
 
 
 def shifted(series: Array, by: int | Array) -> Array:
-    """Row t holds row t + `by`, or zeros where there is none."""
+    """Return the series whose row t is row t + `by` of this one, or zeros where there is none."""
     rows = jnp.arange(len(series)) + by
-    inside = ((rows >= 0) & (rows < len(series))).reshape(-1, *(1,) * (series.ndim - 1))
+    inside = (rows >= 0) & (rows < len(series))
+    inside = inside.reshape(-1, *(1,) * (series.ndim - 1))
     return jnp.where(inside, series[jnp.clip(rows, 0, len(series) - 1)], 0)
 
 
 def overlaps(data: Snapshots, lags: np.ndarray, delays: int) -> Float[Array, " lags"]:
-    """How many pairs have another pair this many rows later in their segment."""
-    pairs = data.spans[:, 1] - data.spans[:, 0] - delays
-    return jnp.maximum(pairs - np.abs(lags)[:, None], 0).sum(axis=1).astype(float)
+    """Return, for each lag, how many pairs have another pair that many rows later in their segment."""
+    segment_pairs = data.segment_bounds[:, 1] - data.segment_bounds[:, 0] - delays
+    return jnp.maximum(segment_pairs - np.abs(lags)[:, None], 0).sum(axis=1).astype(float)
 
 
 def lag_sums(a: Float[Array, "rows f"], b: Float[Array, "rows g"], data: Snapshots, delays: int) -> Array:
-    """Σ over the pairs t of a_t' b_{t+k}, side by side for k from 0 to `delays`."""
-    if len(data.starts) > 1:
-        return a[data.first].T @ embed(b, data.first, delays + 1)
-    pairs = len(data.first)
-    return a[:pairs].T @ jnp.concatenate([b[k : k + pairs] for k in range(delays + 1)], axis=1)
+    """Return Σ a_t' b_{t+k} over the pairs t, side by side for k from 0 to `delays`."""
+    if data.gapless:
+        pairs = len(data.pair_starts)
+        copies = jnp.concatenate([b[lag : lag + pairs] for lag in range(delays + 1)], axis=1)
+    else:
+        copies = embed(b, data.pair_starts, delays + 1)
+    return gather(a, data).T @ copies
+
+
+def block_row(blocks: Float[Array, "copies f g"]) -> Float[Array, "f stack"]:
+    """Put one block for each lag side by side."""
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
 
 
 def assemble(
-    first: Float[Array, "f stack"],
+    first_row: Float[Array, "f stack"],
     left: Float[Array, "terms ends d f"],
     right: Float[Array, "terms ends d f"],
 ) -> Float[Array, "stack stack"]:
-    """(G2), where the product of rows a and b at an end is the sum over terms of left_a' right_b."""
+    """Build a Gram matrix from its first block row by (G2).
+
+    The product of rows a and b at an end is taken to be the sum over the terms of left_a' right_b. The
+    ends are in the order of `end_rows`.
+    """
     _, ends, delays, width = left.shape
-    left = (left * np.repeat([-1, 1], ends // 2)[:, None, None]).reshape(-1, delays, width)
+    signs = np.repeat([-1, 1], ends // 2).astype(left.dtype)
+    left = (left * signs[:, None, None]).reshape(-1, delays, width)
     right = right.reshape(len(left), -1)
 
     def next_row(row: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = jnp.concatenate([step[0], row[:, :-width] + step[1] @ right], axis=1)
+        first_block, left_rows = step
+        row = jnp.concatenate([first_block, row[:, :-width] + left_rows @ right], axis=1)
         return row, row
 
-    steps = first[:, width:].T.reshape(delays, width, width), left.transpose(1, 2, 0)
-    _, rest = lax.scan(next_row, first, steps, unroll=delays <= 3)
-    return jnp.concatenate([first, rest.reshape(-1, first.shape[1])])
+    # By symmetry, the first block column is the transpose of the first block row.
+    first_column = first_row[:, width:].T.reshape(delays, width, width)
+    steps = (first_column, left.transpose(1, 2, 0))
+    _, later_rows = lax.scan(next_row, first_row, steps, unroll=delays <= _MOST_DELAYS_UNROLLED)
+    return jnp.concatenate([first_row, later_rows.reshape(-1, first_row.shape[1])])
 
 
 def gram(series: Float[Array, "rows f"], data: Snapshots, delays: int) -> Float[Array, "stack stack"]:
+    """Return the Gram matrix of the stack of this series."""
     ends = series[end_rows(data, delays)][None]
     return assemble(lag_sums(series, series, data, delays), ends, ends)
 
 
-def moved(first: Array, signal_ends: Array, noise_ends: Array) -> Float[Array, "stack stack"]:
-    """What noise adds to the Gram matrix, from what it adds to the first block row."""
-    return assemble(
-        first, jnp.stack([signal_ends, noise_ends]), jnp.stack([noise_ends, signal_ends + noise_ends])
-    )
+def change_from_sums(first_row: Array, signal_ends: Array, noise_ends: Array) -> Float[Array, "stack stack"]:
+    """Return what noise adds to the Gram matrix, given what it adds to the first block row."""
+    signal_ends = signal_ends.astype(first_row.dtype)
+    noise_ends = noise_ends.astype(first_row.dtype)
+    # (s + η)'(s + η) − s's = s'η + η'(s + η)
+    left = jnp.stack([signal_ends, noise_ends])
+    right = jnp.stack([noise_ends, signal_ends + noise_ends])
+    return assemble(first_row, left, right)
 
 
 def change(
     signal: Float[Array, "rows f"], noise: Float[Array, "rows f"], data: Snapshots, delays: int
-) -> Array:
-    """What `noise` adds to the Gram matrix of `signal`. No large sums are subtracted."""
-    first = lag_sums(signal, noise, data, delays) + lag_sums(noise, signal + noise, data, delays)
+) -> Float[Array, "stack stack"]:
+    """Return what `noise` adds to the Gram matrix of `signal`, without subtracting any large sums."""
+    signal = signal.astype(noise.dtype)
+    first_row = lag_sums(signal, noise, data, delays) + lag_sums(noise, signal + noise, data, delays)
     ends = end_rows(data, delays)
-    return moved(first, signal[ends], noise[ends])
+    return change_from_sums(first_row, signal[ends], noise[ends])
 
 
 def toeplitz(blocks: Float[Array, "lags f f"]) -> Float[Array, "stack stack"]:
-    """The matrix whose block (a, b) is that of the lag b − a. Lags run from −d to d."""
-    copies = np.arange(len(blocks) // 2 + 1)
-    size = len(copies) * blocks.shape[1]
-    return blocks[copies - copies[:, None] + copies[-1]].swapaxes(1, 2).reshape(size, size)
+    """Return the matrix whose block (a, b) is the block of the lag b − a. The lags run from −d to d."""
+    delays = len(blocks) // 2
+    size = (delays + 1) * blocks.shape[1]
+    return blocks[lags_between_copies(delays) + delays].swapaxes(1, 2).reshape(size, size)
 
 
-def by_lag(matrix: Float[Array, "stack stack"], delays: int) -> Float[Array, "copies lags f f"]:
-    """Block (a, a + k) for each a, and each k from −d to d. It is zero where there is none."""
-    width, copies = len(matrix) // (delays + 1), np.arange(delays + 1)[:, None]
+def lags_between_copies(delays: int) -> np.ndarray:
+    """Return the matrix whose entry (a, b) is b − a, for the copies from 0 to `delays`."""
+    copies = np.arange(delays + 1)
+    return copies - copies[:, None]
+
+
+def blocks_by_lag(matrix: Float[Array, "stack stack"], delays: int) -> Float[Array, "copies lags f f"]:
+    """Return block (a, a + k) for each copy a and each lag k from −d to d, or zeros where there is none."""
+    width = len(matrix) // (delays + 1)
     blocks = matrix.reshape(delays + 1, width, delays + 1, width).swapaxes(1, 2)
-    return jnp.pad(blocks, ((0, 0), (delays, delays), (0, 0), (0, 0)))[
-        copies, copies + np.arange(2 * delays + 1)
-    ]
+    with_margins = jnp.pad(blocks, ((0, 0), (delays, delays), (0, 0), (0, 0)))
+    copies = np.arange(delays + 1)[:, None]
+    return with_margins[copies, copies + np.arange(2 * delays + 1)]
+
+
+# OLD NAMES
+# fmt: off
+moved = change_from_sums  # type: ignore  # noqa
+paired = pair_start_mask  # type: ignore  # noqa
