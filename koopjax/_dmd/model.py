@@ -147,8 +147,8 @@ class Model:
 
 # OLD NAMES
 # fmt: off
-Model.shared = property(lambda self: self.shared_noise)  # type: ignore  # noqa
-Model.copies = property(lambda self: self.noise_draws)  # type: ignore  # noqa
-Model.linear = property(lambda self: self.additive_noise)  # type: ignore  # noqa
-Model.textbook_noise = property(lambda self: self.white_gaussian_only)  # type: ignore  # noqa
-Model.closed_form = property(lambda self: self.has_closed_form)  # type: ignore  # noqa
+Model.shared = property(lambda self: self.shared_noise)  # type: ignore
+Model.copies = property(lambda self: self.noise_draws)  # type: ignore
+Model.linear = property(lambda self: self.additive_noise)  # type: ignore
+Model.textbook_noise = property(lambda self: self.white_gaussian_only)  # type: ignore
+Model.closed_form = property(lambda self: self.has_closed_form)  # type: ignore

@@ -124,6 +124,6 @@ def singular_values(
 
 # OLD NAMES
 # fmt: off
-GramProblem.expected = property(lambda self: self.noise_gram)  # type: ignore  # noqa
-GramProblem.drift = property(lambda self: self.zero_change)  # type: ignore  # noqa
-GramProblem.fitted = property(lambda self: self.posed)  # type: ignore  # noqa
+GramProblem.expected = property(lambda self: self.noise_gram)  # type: ignore
+GramProblem.drift = property(lambda self: self.zero_change)  # type: ignore
+GramProblem.fitted = property(lambda self: self.posed)  # type: ignore

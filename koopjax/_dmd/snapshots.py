@@ -264,6 +264,6 @@ def scatter(of_pairs: Float[Array, "pairs c"], data: Snapshots, step: int = 0) -
 
 # OLD NAMES
 # fmt: off
-Snapshots.first = property(lambda self: self.pair_starts)  # type: ignore  # noqa
-Snapshots.last = property(lambda self: self.unpaired_rows)  # type: ignore  # noqa
-Snapshots.spans = property(lambda self: self.segment_bounds)  # type: ignore  # noqa
+Snapshots.first = property(lambda self: self.pair_starts)  # type: ignore
+Snapshots.last = property(lambda self: self.unpaired_rows)  # type: ignore
+Snapshots.spans = property(lambda self: self.segment_bounds)  # type: ignore

@@ -181,6 +181,6 @@ def solve_positive(matrix: Array, right_side: Array) -> Array:
 
 # OLD NAMES
 # fmt: off
-WhiteningTransform.core = property(lambda self: self.whitened_mean)  # type: ignore  # noqa
-WhiteningTransform.turn = property(lambda self: self.output_whitening)  # type: ignore  # noqa
-WhiteningTransform.back = property(lambda self: self.left_inverse)  # type: ignore  # noqa
+WhiteningTransform.core = property(lambda self: self.whitened_mean)  # type: ignore
+WhiteningTransform.turn = property(lambda self: self.output_whitening)  # type: ignore
+WhiteningTransform.back = property(lambda self: self.left_inverse)  # type: ignore

@@ -88,8 +88,8 @@ def squared_noise_covariance(
 
 # OLD NAMES
 # fmt: off
-covariance = covariance_matrix  # type: ignore  # noqa
-root = covariance_root  # type: ignore  # noqa
-as_matrix = root_matrix  # type: ignore  # noqa
-colour = apply_root  # type: ignore  # noqa
-smooth_root = differentiable_root  # type: ignore  # noqa
+covariance = covariance_matrix  # type: ignore
+root = covariance_root  # type: ignore
+as_matrix = root_matrix  # type: ignore
+colour = apply_root  # type: ignore
+smooth_root = differentiable_root  # type: ignore

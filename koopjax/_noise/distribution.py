@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._errors import InputError, suggest
-from ..linalg._eigen import fusion_barrier
+from ..linalg._lanes import fusion_barrier
 from . import random
 
 _GAUSSIAN_MOMENTS = np.array([3.0, 15.0, 105.0])

@@ -101,5 +101,5 @@ def from_source(
 
 # OLD NAMES
 # fmt: off
-power = power_spectrum  # type: ignore  # noqa
-filtered = apply_filters  # type: ignore  # noqa
+power = power_spectrum  # type: ignore
+filtered = apply_filters  # type: ignore

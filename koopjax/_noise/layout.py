@@ -57,4 +57,4 @@ class SensedRecord(Protocol):
 
 # OLD NAMES
 # fmt: off
-Sensors.length = property(lambda self: self.filter_length)  # type: ignore  # noqa
+Sensors.length = property(lambda self: self.filter_length)  # type: ignore

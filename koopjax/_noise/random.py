@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ..linalg._eigen import fusion_barrier
 from ..linalg._elementary import log
+from ..linalg._lanes import fusion_barrier
 
 Variate = Callable[[Array], Array]
 """A function that turns each 64 random bits into one float32 draw of mean 0 and variance 1."""

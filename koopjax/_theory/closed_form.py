@@ -14,22 +14,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Inexact
 
 from .._dmd.expansion import Expansion, sample_coefficients
 from .._dmd.model import Model
+from .._dmd.row_sums import weighted_grams
 from .._dmd.snapshots import Snapshots, gather
 from .._dmd.whitening import solve_positive
 from .._noise.covariance import covariance_matrix
 from . import finite_sample
-
-# The weighted sums take the rows in blocks whose products have about this many elements (16 MB).
-_BLOCK_ELEMENTS = 2**21
-# Their columns are cut into this many bands, and only the blocks on and above the diagonal are summed. Three
-# bands save a third of the work; more would save little and add to the compile time.
-_BANDS = 3
 
 Covariance = Callable[[Array, Array, Array, Array], Array]
 """A function from (u, v, u₂, v₂) to Cov(u'Dv, u₂'Dv₂). It is bilinear: nothing is conjugated."""
@@ -69,35 +63,10 @@ class _RecordSums(NamedTuple):
     residual: Float[Array, "terms p p"]
 
 
-def _weighted_grams(weights: Float[Array, "rows l"], columns: Float[Array, "rows c"]) -> Float[Array, "l c c"]:
-    """Return Σ_t weights[t, l] · columns_t' columns_t for each l."""
-    rows, terms = weights.shape
-    size = columns.shape[1]
-    band = -(-size // _BANDS)
-    band_starts = range(0, size, band)
-    block_count = -(-rows // max(1, _BLOCK_ELEMENTS // (band * terms)))
-    block_rows = -(-rows // block_count)
-    filling = ((0, block_count * block_rows - rows), (0, 0))
-    blocks = [jnp.pad(part, filling).reshape(block_count, block_rows, -1) for part in (weights, columns)]
-
-    def add_block(totals: list[Array], block: list[Array]) -> tuple[list[Array], None]:
-        weight, row = block
-        return [
-            total + jnp.tensordot(weight[:, :, None] * row[:, None, k : k + band], row[:, k:], (0, 0))
-            for total, k in zip(totals, band_starts, strict=True)
-        ], None
-
-    empty = [jnp.zeros((terms, min(band, size - k), size - k)) for k in band_starts]
-    totals, _ = lax.scan(add_block, empty, blocks)
-    bands = [jnp.pad(total, ((0, 0), (0, 0), (k, 0))) for total, k in zip(totals, band_starts, strict=True)]
-    upper = jnp.concatenate(bands, axis=1)
-    return jnp.where(np.tri(size, dtype=bool), upper.mT, upper)
-
-
 def _record_sums(model: Model, expansion: Expansion, coefficients: Array) -> _RecordSums:
     order = len(expansion.gram)
     if model.shared_noise:
-        grams = _weighted_grams(expansion.covariance_weights, coefficients).reshape(-1, 3, order, 3, order)
+        grams = weighted_grams(expansion.covariance_weights, coefficients).reshape(-1, 3, order, 3, order)
         return _RecordSums(grams[:, :2, :, :2], grams[:, :2, :, 2], grams[:, 2, :, 2])
     # With separate draws for X and Y, β is uncorrelated with α and γ.
     signal = expansion.signal
@@ -153,7 +122,9 @@ def _cumulant_term(
     coefficient_sums = (weights.T @ coefficients).reshape(len(weight_sums), 3, -1)
 
     def term(one: _Forms, two: _Forms) -> Array:
-        total = _joint_cumulant(weight_sums, sigma, one.regressor, one.outputs[0], two.regressor, two.outputs[0])
+        total = _joint_cumulant(
+            weight_sums, sigma, one.regressor, one.outputs[0], two.regressor, two.outputs[0]
+        )
         for first, second in itertools.permutations((one, two)):
             for block, (direction, form) in enumerate(first.linear_terms()):
                 sums = coefficient_sums[:, block] @ direction
@@ -238,4 +209,4 @@ def plain_covariance(model: Model, expansion: Expansion, data: Snapshots, sigma:
 
 # OLD NAMES
 # fmt: off
-closed_form = plain_covariance  # type: ignore  # noqa
+closed_form = plain_covariance  # type: ignore

@@ -235,7 +235,9 @@ def _independent_noise_term(expansion: Expansion) -> Float[Array, "p p"]:
     # The traces of m·Cov(μ), alone and against S.
     total_variance = rho * trace_n + omega * (trace_n + trace_s) - c_c
     variance_in_signal = rho * jnp.sum(signal * noise) + omega * trace_s - c_s_c
-    squared = u_u * total_variance + mu_covariance(u, u) - u_s_u * variance_in_signal - mu_covariance(u_s, u_s)
+    squared = (
+        u_u * total_variance + mu_covariance(u, u) - u_s_u * variance_in_signal - mu_covariance(u_s, u_s)
+    )
     squared += u_s_c**2 + 2 * u_c * u_ss_c + u_c**2 * jnp.sum(signal**2)
 
     crossed = mu_covariance(u_fluctuation, u) + u_s_u * (trace_s * c_c + c_s_c)

@@ -1,6 +1,6 @@
 """The measurement-uncertainty formulas of Algikar, Sharma, Netto and Mili, which are exact at zero signal.
 
-    E[K] = K_obs        Var[K_ij] = Σ_jj · (Σ⁻¹)_ii / (m − p − 1)
+E[K] = K_obs        Var[K_ij] = Σ_jj · (Σ⁻¹)_ii / (m − p − 1)
 """
 
 from typing import NamedTuple

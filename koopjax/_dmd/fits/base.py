@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .. import subspace
 from ..model import Model
+from ..subspace import SubspaceSolver, differentiable
 from ..whitening import WhiteningTransform
 
 Change = TypeVar("Change", contravariant=True)
@@ -35,7 +35,7 @@ class Solvers(NamedTuple):
         unbatched: Wraps the small dense solves. A CPU takes them one at a time, and a GPU in batches.
     """
 
-    subspace: subspace.SubspaceSolver = subspace.differentiable
+    subspace: SubspaceSolver = differentiable
     unbatched: Unbatching = _unchanged
 
     def inverse(self, matrix: Array) -> Array:
@@ -134,6 +134,6 @@ def multiply(left: Array, change: Array, right: Array) -> Array:
 
 # OLD NAMES
 # fmt: off
-Observed.core = property(lambda self: self.whitened)  # type: ignore  # noqa
-PosedFit.frame = property(lambda self: self.transform)  # type: ignore  # noqa
-PosedFit.regressors = property(lambda self: self.to_regressors)  # type: ignore  # noqa
+Observed.core = property(lambda self: self.whitened)  # type: ignore
+PosedFit.frame = property(lambda self: self.transform)  # type: ignore
+PosedFit.regressors = property(lambda self: self.to_regressors)  # type: ignore

@@ -156,4 +156,4 @@ def pose_full_rank(
 
 # OLD NAMES
 # fmt: off
-FullRankFit.size = property(lambda self: self.largest_array)  # type: ignore  # noqa
+FullRankFit.size = property(lambda self: self.largest_array)  # type: ignore

@@ -82,6 +82,6 @@ def pose_least_squares(
 
 # OLD NAMES
 # fmt: off
-LeastSquaresFit.size = property(lambda self: self.largest_array)  # type: ignore  # noqa
-LeastSquaresFit.pick = property(lambda self: self.to_columns)  # type: ignore  # noqa
-LeastSquaresFit.equations = property(lambda self: self.normal_equations)  # type: ignore  # noqa
+LeastSquaresFit.size = property(lambda self: self.largest_array)  # type: ignore
+LeastSquaresFit.pick = property(lambda self: self.to_columns)  # type: ignore
+LeastSquaresFit.equations = property(lambda self: self.normal_equations)  # type: ignore

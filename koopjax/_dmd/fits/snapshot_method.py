@@ -397,7 +397,9 @@ def pose_snapshot_problem(model: Model, data: Snapshots, sigma: Array) -> Snapsh
         values=values,
         span=span,
         noise=noise,
-        zero_change=SnapshotChange(jnp.zeros_like(record), zero_with_gradient_of(noise.trace) * row_covariance),
+        zero_change=SnapshotChange(
+            jnp.zeros_like(record), zero_with_gradient_of(noise.trace) * row_covariance
+        ),
         fit=fit,
         transform=truncated_transform(input_whitening, scale, centres[0]),
         observed=observed_truncated(joints[1], record_transform, centres[1]),
@@ -427,13 +429,13 @@ def snapshot_singular_values(
 
 # OLD NAMES
 # fmt: off
-SnapshotFit.size = property(lambda self: self.largest_array)  # type: ignore  # noqa
-SnapshotFit.first = property(lambda self: self.x_starts)  # type: ignore  # noqa
-SnapshotFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore  # noqa
-SnapshotProblem.drift = property(lambda self: self.zero_change)  # type: ignore  # noqa
-SnapshotProblem.frame = property(lambda self: self.transform)  # type: ignore  # noqa
-RowNoise.inside = property(lambda self: self.in_span)  # type: ignore  # noqa
-RowNoise.total = property(lambda self: self.trace)  # type: ignore  # noqa
-RowNoise.squares = property(lambda self: self.trace_of_square)  # type: ignore  # noqa
-RowFilter.applied = property(lambda self: self.apply)  # type: ignore  # noqa
-RowFilter.transposed = property(lambda self: self.apply_transposed)  # type: ignore  # noqa
+SnapshotFit.size = property(lambda self: self.largest_array)  # type: ignore
+SnapshotFit.first = property(lambda self: self.x_starts)  # type: ignore
+SnapshotFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore
+SnapshotProblem.drift = property(lambda self: self.zero_change)  # type: ignore
+SnapshotProblem.frame = property(lambda self: self.transform)  # type: ignore
+RowNoise.inside = property(lambda self: self.in_span)  # type: ignore
+RowNoise.total = property(lambda self: self.trace)  # type: ignore
+RowNoise.squares = property(lambda self: self.trace_of_square)  # type: ignore
+RowFilter.applied = property(lambda self: self.apply)  # type: ignore
+RowFilter.transposed = property(lambda self: self.apply_transposed)  # type: ignore

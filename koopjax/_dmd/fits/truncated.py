@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from ...linalg._eigen import copy_barrier
+from ...linalg._lanes import copy_barrier
 from .. import subspace
 from ..gram.features import RecordColumns
 from ..model import Model
@@ -224,7 +224,7 @@ def pose_truncated(
 
 # OLD NAMES
 # fmt: off
-TruncatedFit.size = property(lambda self: self.largest_array)  # type: ignore  # noqa
-TruncatedFit.into_x = property(lambda self: self.to_x)  # type: ignore  # noqa
-TruncatedFit.values = property(lambda self: self.eigenvalues)  # type: ignore  # noqa
-TruncatedFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore  # noqa
+TruncatedFit.size = property(lambda self: self.largest_array)  # type: ignore
+TruncatedFit.into_x = property(lambda self: self.to_x)  # type: ignore
+TruncatedFit.values = property(lambda self: self.eigenvalues)  # type: ignore
+TruncatedFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore

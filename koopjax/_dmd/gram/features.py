@@ -270,6 +270,6 @@ def noise_grams(model: Model, features: Features, data: Snapshots) -> NoiseGrams
 
 # OLD NAMES
 # fmt: off
-Features.root = property(lambda self: self.noise_root)  # type: ignore  # noqa
-Features.weights = property(lambda self: self.row_weights)  # type: ignore  # noqa
-Features.slopes = property(lambda self: self.taylor)  # type: ignore  # noqa
+Features.root = property(lambda self: self.noise_root)  # type: ignore
+Features.weights = property(lambda self: self.row_weights)  # type: ignore
+Features.slopes = property(lambda self: self.taylor)  # type: ignore

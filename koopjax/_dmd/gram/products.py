@@ -76,7 +76,9 @@ def coloured_weight_table(
     sample_size = jnp.minimum(data.pair_count, affordable)
     index = jnp.arange(min(len(data.pair_starts), affordable))
     in_sample = (index < sample_size)[:, None]
-    sampled = pair_positions[jnp.minimum((2 * index + 1) * data.pair_count // (2 * sample_size), data.pair_count - 1)]
+    sampled = pair_positions[
+        jnp.minimum((2 * index + 1) * data.pair_count // (2 * sample_size), data.pair_count - 1)
+    ]
 
     def of_two_sources(number: Array) -> Array:
         first, second = jnp.divmod(number, sources)
@@ -103,5 +105,5 @@ def coloured_weight_table(
 
 # OLD NAMES
 # fmt: off
-lag_table = lag_product_covariance  # type: ignore  # noqa
-first_row_places = copies_of_lags  # type: ignore  # noqa
+lag_table = lag_product_covariance  # type: ignore
+first_row_places = copies_of_lags  # type: ignore

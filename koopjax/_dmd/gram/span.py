@@ -100,7 +100,7 @@ def apply_by_filter(
 
 # OLD NAMES
 # fmt: off
-parted = split_sums  # type: ignore  # noqa
-by_source = apply_by_filter  # type: ignore  # noqa
-on_sources = onto_source  # type: ignore  # noqa
-in_a_row = stack.block_row  # type: ignore  # noqa
+parted = split_sums  # type: ignore
+by_source = apply_by_filter  # type: ignore
+on_sources = onto_source  # type: ignore
+in_a_row = stack.block_row  # type: ignore

@@ -139,5 +139,5 @@ def blocks_by_lag(matrix: Float[Array, "stack stack"], delays: int) -> Float[Arr
 
 # OLD NAMES
 # fmt: off
-moved = change_from_sums  # type: ignore  # noqa
-paired = pair_start_mask  # type: ignore  # noqa
+moved = change_from_sums  # type: ignore
+paired = pair_start_mask  # type: ignore

@@ -1,4 +1,5 @@
 """Old names, kept until the last of their users has switched."""
+
 # ruff: noqa
 # mypy: ignore-errors
 # fmt: off

@@ -81,7 +81,9 @@ def _linear_by_span(model: Model, features: Features, data: Snapshots) -> Callab
     def linear_change(sums: Array) -> Array:
         noise_ends, noise_later, signal_later = span.split_sums(sums, model.delays, width)
         first_row = stack.block_row(noise_later + signal_later.mT)
-        return stack.assemble(first_row, jnp.stack([signal_ends, noise_ends]), jnp.stack([noise_ends, signal_ends]))
+        return stack.assemble(
+            first_row, jnp.stack([signal_ends, noise_ends]), jnp.stack([noise_ends, signal_ends])
+        )
 
     _, weights_of_sums = jax.vjp(linear_change, jnp.zeros((factors.shape[2], width)))
 
@@ -92,7 +94,9 @@ def _linear_by_span(model: Model, features: Features, data: Snapshots) -> Callab
     return project
 
 
-def _product_spectrum(data: Snapshots, delays: int, points: int) -> Float[Array, "sources sources points bins"]:
+def _product_spectrum(
+    data: Snapshots, delays: int, points: int
+) -> Float[Array, "sources sources points bins"]:
     """Return the variance of the products of two filtered sources at each pair of frequencies.
 
     The covariance (G9) depends only on how far each factor is shifted, so a Fourier transform diagonalizes it.

@@ -89,7 +89,9 @@ def _white_table(weights: Float[Array, "sources rows terms"], data: Snapshots, d
     return _ProductTable(terms, arrange, lambda a, b: jnp.einsum("ksrjoqi,ksrin,ksrjoqn->sroq", a, table, b))
 
 
-def _coloured_table(weights: Float[Array, "sources rows terms"], data: Snapshots, delays: int) -> _ProductTable:
+def _coloured_table(
+    weights: Float[Array, "sources rows terms"], data: Snapshots, delays: int
+) -> _ProductTable:
     sources, _, terms = weights.shape
     by_copy = delays <= _MOST_DELAYS_BY_COPY
     if by_copy:
