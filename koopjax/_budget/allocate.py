@@ -1,106 +1,131 @@
-"""The cheapest sensors that meet a target, by optax through a differentiable variance.
+"""The cheapest sensors that meet a target, found by optax through a differentiable variance.
 
-The unknown is x = log(sigma / present sigma), within a box. The price is Σ costs · exp(−2x), which is
-what it would take to get there by averaging sensors like today's. Call these within `jax.enable_x64()`.
+    minimize Σ_c costs_c · exp(−2·x_c)    subject to    variances(x) ≤ allowed,    low ≤ x ≤ high
+
+Here x is `log_factors`, the logarithm of each sigma over today's. The price is what it would take to get there
+by averaging sensors like today's. The method is projected Adam on an augmented Lagrangian. Call everything
+here within `jax.enable_x64()`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.optimize import brentq
 
+# With these settings the search meets the optima that the tests know in closed form to a few parts in 1,000.
 _STEPS = 800
-_PENALTY = 10.0
-_DUAL_RATE = 0.5
-_REACH = 30  # e-foldings that a common factor may span
+_FIRST_STEP = 0.1  # in log sigma
+_STEP_DECAY = 0.01  # over the whole search
+_MOMENT_DECAYS = {"b1": 0.7, "b2": 0.95}  # shorter memories than Adam's usual ones: the gradient has no noise
+_PENALTY = 10.0  # on the squared excess of a log variance
+_MULTIPLIER_STEP = 0.5
 
-Box = tuple[np.ndarray, np.ndarray]
+_SCAN_STEP = 0.5  # in log sigma, of the search for a common factor
+_SCAN_RANGE = 30  # which spans 13 decades to either side
+_MARGIN = 1e-7  # in log variance: it puts a root on the side that meets the target
+_FAILED = 1e3  # the log excess that stands for a theory that is not finite
 
 
-def _price(x: Any, costs: np.ndarray) -> Array:
-    return jax.nn.logsumexp(np.log(costs) - 2 * x)
+class Bounds(NamedTuple):
+    """The least and the greatest `log_factors` allowed."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def clip(self, log_factors: np.ndarray) -> np.ndarray:
+        return np.clip(log_factors, self.low, self.high)
 
 
-class Problem:
-    """Keep all `count` entries of `variances(x)` at or below `most`."""
+def _log_price(log_factors: ArrayLike, costs: np.ndarray) -> Array:
+    return jax.nn.logsumexp(np.log(costs) - 2 * log_factors)
 
-    def __init__(self, variances: Callable[[Any], Array], count: int, most: float) -> None:
-        def excess(x: Array) -> Array:
-            return jnp.log(jnp.maximum(variances(x) / most, 1e-300))
 
-        def evaluate(x: Array, multipliers: Array, limited: Array) -> tuple[Array, Array]:
-            """The excess, and the gradient of its augmented Lagrangian or else of its largest entry."""
-            value, pull_back = jax.vjp(excess, x)
-            largest = jnp.arange(len(value)) == value.argmax()
-            weights = jnp.where(limited, jnp.maximum(multipliers + _PENALTY * value, 0), largest)
+class Allocation:
+    """The problem of keeping all `count` entries of `variances(log_factors)` at or below `allowed`."""
+
+    def __init__(self, variances: Callable[[Array], Array], count: int, allowed: float) -> None:
+        def excess(log_factors: Array) -> Array:
+            return jnp.log(jnp.maximum(variances(log_factors) / allowed, 1e-300))
+
+        def evaluate(log_factors: Array, multipliers: Array, constrained: Array) -> tuple[Array, Array]:
+            """Return the excess, and the gradient of its augmented Lagrangian or else of its largest entry."""
+            value, pull_back = jax.vjp(excess, log_factors)
+            is_largest = jnp.arange(len(value)) == value.argmax()
+            weights = jnp.where(constrained, jnp.maximum(multipliers + _PENALTY * value, 0), is_largest)
             return value, pull_back(weights)[0]
 
         # One graph serves every step, because compiling the variance of K takes longer than running it.
-        self._evaluate, self._idle = jax.jit(evaluate), np.zeros(count)
+        self._evaluate = jax.jit(evaluate)
+        self._no_multipliers = np.zeros(count)
 
-    def excess(self, x: np.ndarray) -> np.ndarray:
-        """The log of each variance over the allowed one."""
-        return np.asarray(self._evaluate(x, self._idle, False)[0])
+    def excess(self, log_factors: np.ndarray) -> np.ndarray:
+        """Return the logarithm of each variance over the allowed one."""
+        return np.asarray(self._evaluate(log_factors, self._no_multipliers, False)[0])
 
-    def worst(self, x: np.ndarray) -> float:
-        """The log of the largest variance over the allowed one. A failed theory counts as too large."""
-        return float(np.nan_to_num(np.max(self.excess(x)), nan=1e3, posinf=1e3))
+    def worst_excess(self, log_factors: np.ndarray) -> float:
+        """Return the largest excess. It is at most 0 where the target is met, and large if the theory fails."""
+        return float(np.nan_to_num(np.max(self.excess(log_factors)), nan=_FAILED, posinf=_FAILED))
 
-    def shares(self, x: np.ndarray) -> np.ndarray:
-        """∂ log variance / ∂ log σ² of the largest variance, scaled so that the magnitudes sum to 1."""
-        slopes = np.asarray(self._evaluate(x, self._idle, False)[1])
-        return slopes / (np.abs(slopes).sum() or 1.0)
+    def shares(self, log_factors: np.ndarray) -> np.ndarray:
+        """Return ∂ log variance / ∂ log σ² of the largest variance, scaled so that the magnitudes sum to 1."""
+        gradient = np.asarray(self._evaluate(log_factors, self._no_multipliers, False)[1])
+        return gradient / (np.abs(gradient).sum() or 1.0)
 
-    def shift(self, x: np.ndarray, box: Box | None = None) -> float:
-        """The nearest common shift of `x`, clipped to the box, that just meets the target.
+    def common_shift(self, log_factors: np.ndarray, bounds: Bounds | None = None) -> float:
+        """Return the nearest shift of all `log_factors` alike, clipped to any bounds, that just meets the target.
 
         It is +inf if loosening never breaks the target, and −inf if tightening never meets it.
         """
 
-        def along(t: float) -> float:
-            # The hair's breadth puts the root on the side that meets the target.
-            return self.worst(x + t if box is None else np.clip(x + t, *box)) + 1e-7
+        def excess_after(shift: float) -> float:
+            shifted = log_factors + shift
+            return self.worst_excess(shifted if bounds is None else bounds.clip(shifted)) + _MARGIN
 
-        way = 1 if along(0) <= 0 else -1
-        for t in way * np.arange(1, 2 * _REACH + 1) / 2:
-            if (along(t) <= 0) != (way > 0):
-                return brentq(along, *sorted((t, t - way / 2)))
-        return way * np.inf
+        met_now = excess_after(0) <= 0
+        step = _SCAN_STEP if met_now else -_SCAN_STEP
+        for shift in step * np.arange(1, _SCAN_RANGE / _SCAN_STEP + 1):
+            if (excess_after(shift) <= 0) != met_now:
+                return brentq(excess_after, *sorted((shift, shift - step)))
+        return np.inf if met_now else -np.inf
 
-    def _descend(self, start: np.ndarray, box: Box, costs: np.ndarray | None) -> np.ndarray:
-        """Projected Adam on the log price under the target or, without costs, on the largest variance."""
-        adam = optax.adam(optax.exponential_decay(0.1, _STEPS, 0.01), b1=0.7, b2=0.95, eps=1e-12)
+    def _descend(self, start: np.ndarray, bounds: Bounds, costs: np.ndarray | None) -> np.ndarray:
+        """Minimize the log price under the target or, without costs, the largest variance."""
+        schedule = optax.exponential_decay(_FIRST_STEP, _STEPS, _STEP_DECAY)
+        adam = optax.adam(schedule, eps=1e-12, **_MOMENT_DECAYS)
 
         @jax.jit
-        def step(x: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
-            update, state = adam.update(
-                gradient if costs is None else gradient + jax.grad(_price)(x, costs), state
-            )
-            return optax.projections.projection_box(optax.apply_updates(x, update), *box), state
+        def step(log_factors: Array, gradient: Array, state: optax.OptState) -> tuple[Array, optax.OptState]:
+            if costs is not None:
+                gradient += jax.grad(_log_price)(log_factors, costs)
+            update, state = adam.update(gradient, state)
+            return optax.projections.projection_box(optax.apply_updates(log_factors, update), *bounds), state
 
-        x, state, multipliers = start, adam.init(start), self._idle
+        log_factors = start
+        state = adam.init(start)
+        multipliers = self._no_multipliers
         for _ in range(_STEPS):
-            excess, gradient = self._evaluate(np.asarray(x), multipliers, costs is not None)
-            x, state = step(x, gradient, state)
-            multipliers = np.maximum(multipliers + _DUAL_RATE * np.asarray(excess), 0)
-        return np.asarray(x) if np.isfinite(x).all() else start
+            excess, gradient = self._evaluate(np.asarray(log_factors), multipliers, costs is not None)
+            log_factors, state = step(log_factors, gradient, state)
+            multipliers = np.maximum(multipliers + _MULTIPLIER_STEP * np.asarray(excess), 0)
+        return np.asarray(log_factors) if np.isfinite(log_factors).all() else start
 
-    def _landed(self, x: np.ndarray, box: Box) -> np.ndarray:
-        return np.clip(x + self.shift(x, box), *box)
+    def _onto_target(self, log_factors: np.ndarray, bounds: Bounds) -> np.ndarray:
+        return bounds.clip(log_factors + self.common_shift(log_factors, bounds))
 
-    def solve(self, costs: np.ndarray, box: Box) -> np.ndarray:
-        """The cheapest x that meets the target or, if there is none, the x that comes nearest."""
-        start = self._landed(np.zeros(len(costs)), box)
-        if self.worst(start) > 0:
+    def cheapest(self, costs: np.ndarray, bounds: Bounds) -> np.ndarray:
+        """Return the cheapest `log_factors` that meet the target or, if none do, those that come nearest."""
+        start = self._onto_target(np.zeros(len(costs)), bounds)
+        if self.worst_excess(start) > 0:
             # The variance of an element of K can fall as one channel gets noisier.
-            nearest = self._descend(start, box, None)
-            start = min(start, nearest, key=self.worst)
-            if self.worst(start) > 0:
+            start = min(start, self._descend(start, bounds, None), key=self.worst_excess)
+            if self.worst_excess(start) > 0:
                 return start
-        best = self._landed(self._descend(start, box, costs), box)
-        return best if self.worst(best) <= 0 and _price(best, costs) <= _price(start, costs) else start
+        best = self._onto_target(self._descend(start, bounds, costs), bounds)
+        is_better = self.worst_excess(best) <= 0 and _log_price(best, costs) <= _log_price(start, costs)
+        return best if is_better else start

@@ -135,6 +135,16 @@ class Oscillation:
     episode: Episode | None = None
 
 
+def frequency_and_damping(exponent: complex, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return (f, ζ) = (Im s / 2π·dt, −Re s / |s|), and its 2 × 2 Jacobian in (Re s, Im s)."""
+    modulus = abs(exponent)
+    point = np.array([exponent.imag / (2 * np.pi * dt), -exponent.real / modulus])
+    is_negative_eigenvalue = exponent.imag == np.pi  # and so has no frequency to estimate
+    of_frequency = [0.0, 0.0 if is_negative_eigenvalue else 1 / (2 * np.pi * dt)]
+    of_damping = [-(exponent.imag**2) / modulus**3, exponent.real * exponent.imag / modulus**3]
+    return point, np.array([of_frequency, of_damping])
+
+
 class Decay(NamedTuple):
     """A term that decays or grows without oscillating: its real exponent, with the standard error."""
 
@@ -162,6 +172,7 @@ class ModelFit:
         freedom: The degrees of freedom of Student's t for the intervals; infinite for the normal law.
         disturbances: The rows at which something struck the system.
         notes: How the fit was made, a sentence each.
+        warnings: What may make it misleading, a sentence each.
         sigma_notes: Where sigma came from and what rests on it, a sentence each.
         sigma_warnings: Why sigma may mislead, a sentence each.
     """
@@ -180,5 +191,6 @@ class ModelFit:
     freedom: float = np.inf
     disturbances: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     sigma_notes: tuple[str, ...] = ()
     sigma_warnings: tuple[str, ...] = ()

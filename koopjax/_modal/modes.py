@@ -1,43 +1,39 @@
-"""Frequency and damping, with intervals, from one noisy record."""
+"""The entry point `modes`: frequency and damping, with intervals, from one noisy record."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, check_between, check_choice, check_whole, refusing_unknown_options
+from .._errors import InputError, check_between, check_choice, check_whole
 from .._io.coerce import as_record
 from .._io.inputs import with_inputs
 from .._io.record import Record
+from .._noise.sigma import resolve_sigma
 from .._results.base import origin
 from .._results.modes import Modes
 from .._runtime.threads import single_threaded_blas
-from .assembly.bootstrap import rechecked
-from .assembly.choose import MODELS, check_record, find
-from .assembly.of_wide import MOST_CHANNELS, WIDE, of_wide
-from .stamps import evened
+from .assembly import assemble, stored_settings
+from .bootstrap import Refitter, with_coverage
+from .fitting import MODELS, FitRequest, check_record, fit_record
+from .options import ModesOptions, with_keywords_of
+from .stamps import on_even_grid
+from .wide import MOST_CHANNELS
 
-_BY_CHANNEL = ("amplitude", "amplitude_interval", "shape", "shape_interval", "phase_interval")
+_FIELDS_BY_CHANNEL = (
+    "amplitude",
+    "amplitude_interval",
+    "shape",
+    "shape_interval",
+    "phase_interval",
+    "peak_amplitude",
+)
 
 
-@refusing_unknown_options
+@with_keywords_of(ModesOptions)
 @single_threaded_blas()
-def modes(
-    values: Any,
-    dt: float | None = None,
-    sigma: Any = None,
-    *,
-    model: str = "auto",
-    band: Any = None,
-    level: float = 0.95,
-    delays: int | None = None,
-    rank: int | None = None,
-    min_damping: float | None = None,
-    samples: int = 0,
-    seed: int = 0,
-    inputs: Any = None,
-) -> Modes:
-    """The oscillations of the system behind a noisy record, with intervals.
+def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> Modes:
+    """Find the oscillations of the system behind a noisy record, with intervals.
 
     The ringdown model is x(t) = offset + Σ_k Re(a_k exp(λ_k t)) + white noise. The stochastic model is
 
@@ -51,20 +47,11 @@ def modes(
         dt: Seconds between rows. A `Record` may bring its own.
         sigma: The sensor noise's standard deviation, in any form that `validate` takes. None estimates it.
             Only the ringdown model's intervals rest on it.
-        model: "ringdown", "stochastic", or "auto" for the first wherever it passes a test of its residual.
-        band: The frequencies to search, in Hz, as (low, high) or "LOW:HIGH". By default all.
-        level: The probability that an interval holds the true value.
-        delays: Time-shifted copies of the record in the starting DMD; 1 is plain DMD. By default chosen.
-        rank: The number of eigenvalues: two for each mode and one for each plain decay. Offsets take
-            none. By default, as many as the record supports.
-        min_damping: A damping ratio (0.03 is 3%) to judge each mode against.
-        samples: Records to simulate from the fitted model and fit again, to check the intervals.
-        seed: The seed of those records.
-        inputs: The channels that drive the system: names, globs or indices.
+        OPTIONS
 
     Returns:
-        One entry for each conjugate pair, by the height of its peak in the spectrum, with likely
-        artefacts last. Pure noise usually gives none.
+        One entry for each oscillation. Any that grows comes first, the others follow by the height of their
+        peaks in the spectrum, and likely artefacts come last. Pure noise usually gives none.
 
     Example:
         >>> import numpy as np, koopjax
@@ -75,36 +62,53 @@ def modes(
         >>> print(found.model, found.frequency.round(2), found.damping.round(2), found.verdicts)
         ringdown [0.5] [0.05] ('above',)
     """
-    model, level = check_choice("model", model, MODELS), check_between("level", level, 0, 1)
-    if min_damping is not None:
-        min_damping = check_between("min_damping, a ratio such as 0.03 for 3%,", min_damping, -1, 1)
-    samples, seed = check_whole("samples", samples, 0, 10**6), check_whole("seed", seed, 0, 2**63 - 1)
-    record = with_inputs(as_record(values, dt), inputs)[0]
+    options = _checked(options)
+    record = with_inputs(as_record(values, dt), options.inputs)[0]
     if len(record.channels) > MOST_CHANNELS:
         raise InputError(
-            f"modes takes up to {MOST_CHANNELS:,} channels, not {len(record.channels):,}. Thin or "
-            "crop the grid."
+            f"modes takes up to {MOST_CHANNELS:,} channels, not {len(record.channels):,}. Thin or crop the grid."
         )
-    check_record(record, model)
-    settings = {"dt": record.dt, "sigma": sigma, "level": level, "delays": delays, "rank": rank}
-    settings |= {"min_damping": min_damping, "model": model, "band": _band(band, record)}
-    settings |= {"samples": samples, "seed": seed, "inputs": inputs}
-    even = evened(record)
-    found = (of_wide if len(record.channels) > WIDE else find)(even, settings)
-    result = rechecked(found, samples, seed) if samples else found.result
+    check_record(record, options.model)
+    assert record.dt is not None
+    band = _band_in_hertz(options.band, record.dt)
+    low, high = band or (0.0, np.inf)
+    cycles_per_row = (low * record.dt, min(high * record.dt, 0.5))
+    request = FitRequest(options.model, cycles_per_row, options.delays, options.rank)
+
+    even = on_even_grid(record)
+    fit = fit_record(even, resolve_sigma(even, sigma), request)
+    assembled = assemble(even, fit, options.level, min_damping=options.min_damping, band=request.band)
+    result = assembled.result
+    if options.samples:
+        refitter = Refitter.like(result, request, sigma_given=sigma is not None)
+        result = with_coverage(assembled, refitter, options.samples, options.seed)
     if even is not record:
-        note = "The values follow their uneven stamps, and were interpolated to even times."
+        note = "The samples were taken at their uneven time stamps, so they were interpolated to even times."
         result = replace(result, **origin(record), notes=(note, *result.notes))
-    if not record.shape or record.inputs:
-        return result
-    arrays = {name: getattr(result, name) for name in _BY_CHANNEL}
-    return replace(result, **{k: v.reshape(len(v), *record.shape, *v.shape[2:]) for k, v in arrays.items()})
+    settings = {"dt": record.dt, "sigma": sigma, **vars(options), "band": band}
+    return _on_grid(replace(result, settings=stored_settings(settings)), record)
 
 
-def _band(band: Any, record: Record) -> tuple[float, float] | None:
+def _checked(options: ModesOptions) -> ModesOptions:
+    """Return the options as plain Python values, or refuse the first that is out of range."""
+    min_damping = options.min_damping
+    if min_damping is not None:
+        min_damping = check_between("min_damping, a ratio such as 0.03 for 3%,", min_damping, -1, 1)
+    return replace(
+        options,
+        model=check_choice("model", options.model, MODELS),
+        level=check_between("level", options.level, 0, 1),
+        min_damping=min_damping,
+        samples=check_whole("samples", options.samples, 0, 10**6),
+        seed=check_whole("seed", options.seed, 0, 2**63 - 1),
+    )
+
+
+def _band_in_hertz(band: Any, dt: float) -> tuple[float, float] | None:
+    """Read (low, high) or "LOW:HIGH", in which either side may be left out."""
     if band is None:
         return None
-    assert record.dt is not None
+    refusal = InputError(f"band must be LOW:HIGH in Hz, such as 0.1:2.5, not {band!r:.80}.")
     try:
         sides = band.replace(",", ":").split(":") if isinstance(band, str) else band
         low, high = (
@@ -112,11 +116,19 @@ def _band(band: Any, record: Record) -> tuple[float, float] | None:
             for side, default in zip(sides, (0.0, np.inf), strict=True)
         )
     except (TypeError, ValueError):
-        low = high = np.nan
+        raise refusal from None
     if not 0 <= low < high:
-        raise InputError(f"band must be LOW:HIGH in Hz, such as 0.1:2.5, not {band!r:.80}.")
-    if low >= 0.5 / record.dt:
-        raise InputError(
-            f"band starts at {low:g} Hz, but this record shows only up to {0.5 / record.dt:.4g} Hz. Lower it."
-        )
-    return low, min(high, 0.5 / record.dt)
+        raise refusal
+    nyquist = 0.5 / dt
+    if low >= nyquist:
+        raise InputError(f"band starts at {low:g} Hz, but this record shows only up to {nyquist:.4g} Hz. Lower it.")
+    return low, min(high, nyquist)
+
+
+def _on_grid(result: Modes, record: Record) -> Modes:
+    """Return the result with its amplitudes and shapes as height × width, if the record is a grid."""
+    if not record.shape or record.inputs:
+        return result
+    flat = {name: getattr(result, name) for name in _FIELDS_BY_CHANNEL}
+    gridded = {name: array.reshape(len(array), *record.shape, *array.shape[2:]) for name, array in flat.items()}
+    return replace(result, **gridded)

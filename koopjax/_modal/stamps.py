@@ -1,4 +1,4 @@
-"""Samples that were taken at their uneven stamps, moved onto the even grid.
+"""Samples that were taken at their uneven time stamps, moved onto the even grid.
 
 Stamps can be uneven because the sampling was, or only because the logging was. The values tell which: in the
 first case they are far smoother against the stamps than against the grid.
@@ -11,29 +11,39 @@ import numpy as np
 
 from .._io.record import Record
 
-_SMOOTHER = 0.9  # the share of the fourth differences that must be left at most
-_PROBED = 16  # channels
-_FEWEST_ROWS = 16
+_SPLINE_DEGREE = 5
+_FEWEST_ROWS = 16  # in a segment; shorter ones are not fitted anyway
+_PROBED_CHANNELS = 16  # are enough to tell, however wide the record is
+# Interpolating white noise smooths it a little by itself, so some channel must get clearly smoother.
+_CLEARLY_SMOOTHER = 0.9
 
 
-def _moved(record: Record, values: np.ndarray) -> np.ndarray:
+def _interpolated(record: Record, values: np.ndarray) -> np.ndarray:
+    """Return `values` at the record's even times, taking them to have been sampled at its stamps."""
     from scipy.interpolate import make_interp_spline
 
     assert record.jitter is not None
     moved = values.copy()
-    for a, b in pairwise([*record.starts, len(values)]):
-        stamps = record.time[a:b] + record.jitter[a:b]
-        if b - a >= _FEWEST_ROWS and (np.diff(stamps) > 0).all():
-            moved[a:b] = make_interp_spline(stamps, values[a:b], k=5)(record.time[a:b])
+    for start, stop in pairwise([*record.starts, len(values)]):
+        rows = slice(start, stop)
+        stamps = record.time[rows] + record.jitter[rows]
+        if len(stamps) >= _FEWEST_ROWS and (np.diff(stamps) > 0).all():
+            moved[rows] = make_interp_spline(stamps, values[rows], k=_SPLINE_DEGREE)(record.time[rows])
     return moved
 
 
-def evened(record: Record) -> Record:
-    """The record at its even times, or the record itself where the stamps' scatter is not in the values."""
+def _roughness(values: np.ndarray) -> np.ndarray:
+    """Return each channel's mean absolute fourth difference, in which a smooth signal hardly shows."""
+    return np.abs(np.diff(values, 4, axis=0)).mean(axis=0)
+
+
+def on_even_grid(record: Record) -> Record:
+    """Return the record at its even times, or the record itself if its values do not follow the stamps."""
     if record.jitter is None or len(record.jitter) != len(record.values) or len(record.values) < _FEWEST_ROWS:
         return record
-    probe = record.values[:, :: -(-len(record.channels) // _PROBED)]
-    before, after = (np.abs(np.diff(v, 4, axis=0)).mean(axis=0) for v in (probe, _moved(record, probe)))
-    if not (after < _SMOOTHER * before).any() or after @ (1 / (before + 1e-300)) > np.count_nonzero(before):
+    probe = record.values[:, :: -(-len(record.channels) // _PROBED_CHANNELS)]
+    before = _roughness(probe)
+    ratios = _roughness(_interpolated(record, probe))[before > 0] / before[before > 0]
+    if not (ratios < _CLEARLY_SMOOTHER).any() or ratios.mean() > 1:
         return record
-    return replace(record, values=_moved(record, record.values), jitter=None)
+    return replace(record, values=_interpolated(record, record.values), jitter=None)

@@ -1,15 +1,18 @@
-"""The sensor accuracy that a wanted interval needs."""
+"""The result of `budget`: the sensor accuracy that a wanted interval needs."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from .._text import columns
+from .._text import columns, listing
 from .base import Result, Table
+from .modes_text import Finding
 
-_MOST_PRINTED = 12
-_TIMES = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+_MOST_PRINTED = 12  # channels, so that the answer fits on one screen
+_SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60}
+_UNCHANGED = 1e-3  # a change of sigma below this is the search's own inaccuracy
+_NEGLIGIBLE_FLOOR = 0.005  # of today's half-width; less would print as 0%
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,65 +76,95 @@ class Budget(Result):
     duration: float = np.nan
 
     def describe(self) -> str:
-        widths = [
-            ["wanted", self._width(self.wanted), ""],
-            ["today", self._width(self.present), ""],
-            ["theory", self._width(self.achieved), "with the sigmas below"],
-        ]
-        if np.isinf(self.simulated):
-            widths.append(["Monte Carlo", "loses the mode", f"DISAGREES ({self.samples:,} records)"])
-        elif self.samples:
-            error = f"{self.samples:,} records, standard error {self._width(self.simulated_error, 2)[2:]}"
-            verdict = "agrees" if self.confirmed else "DISAGREES"
-            widths.append(["Monte Carlo", self._width(self.simulated), f"{verdict} ({error})"])
-        outcome = "The target can be met." if self.feasible else "The target cannot be met; this is the best."
-        if self.feasible and self.present <= self.wanted:
-            outcome = "Today's sensors already meet the target."
-        lines = [f"The {100 * self.level:g}% interval of {self.subject}. {outcome}", columns(widths), ""]
-        lines += [*self._limits(), ""] if self.model else []
-        lines.append(self._channels())
-        if self.share.min() < -0.0005:
+        lines = [finding.sentence for finding in findings(self)]
+        lines += ["", columns(_channel_rows(self))]
+        if (hidden := len(self.sigma) - _MOST_PRINTED) > 0:
+            lines.append(f"{hidden:,} channels that need less change are not shown; see budget.csv.")
+        lines += ["", "Sigma is the standard deviation of a sensor's noise, in the channel's own unit."]
+        if self.share.round(3).min() < 0:
             lines.append("A share is negative where more noise would shrink the spread.")
-        if np.isfinite(self.uniform_scale):
-            lines.append(f"\nScaling every sigma alike would take a factor of {self.uniform_scale:.3g}.")
         return "\n".join(lines)
-
-    def _limits(self) -> list[str]:
-        """What better sensors cannot do, and what a longer record can."""
-        if not self.model:
-            return []
-        sensors = "No load noise shows in this record, so all of the interval is the sensors' doing."
-        if self.floor > 0.005 * self.present:
-            sensors = (
-                f"Perfect sensors would still leave {self._width(self.floor)}, which is "
-                f"{100 * self.floor / self.present:.0f}% of today's interval: that part is load noise."
-            )
-        if np.isinf(self.duration):
-            return [sensors, "No longer record meets the target with today's sensors, as the mode dies away."]
-        value, unit = next(
-            (self.duration / size, unit) for size, unit in _TIMES if self.duration >= 2 * size or size == 1
-        )
-        return [
-            sensors,
-            f"With today's sensors, the target takes about {float(f'{value:.2g}'):g} {unit} of record.",
-        ]
-
-    def _width(self, value: float, digits: int = 3) -> str:
-        scale, unit = {"damping": (100, " points"), "frequency": (1, " Hz")}.get(self.target, (1, ""))
-        return f"± {scale * value:.{digits}g}{unit}"
-
-    def _channels(self) -> str:
-        factor = self.sigma / self.present_sigma
-        order = np.lexsort((-np.abs(self.share), factor.round(3)))
-        rows = [["channel", "share of variance (%)", "sigma today", "sigma needed", "factor"]]
-        rows += [
-            [self.record.channels[c], f"{100 * self.share[c]:.1f}"]
-            + [f"{column[c]:.3g}" for column in (self.present_sigma, self.sigma, factor)]
-            for c in order[:_MOST_PRINTED]
-        ]
-        rest = len(order) - _MOST_PRINTED
-        return columns(rows) + (f"\nand {rest} more, which the table of channels lists" if rest > 0 else "")
 
     def tables(self) -> dict[str, Table]:
         names = ("share", "present_sigma", "sigma", "costs", "min_sigma", "max_sigma")
         return {"budget": {"channel": self.record.channels, **{name: getattr(self, name) for name in names}}}
+
+
+def channel_order(result: Budget) -> np.ndarray:
+    """Return the channels that must improve most first, and then those that matter most."""
+    return np.lexsort((-np.abs(result.share), (result.sigma / result.present_sigma).round(3)))
+
+
+def _width(result: Budget, half_width: float, digits: int = 3) -> str:
+    """Return a half-width with its sign and its unit."""
+    scale, unit = {"damping": (100, " points"), "frequency": (1, " Hz")}.get(result.target, (1, ""))
+    return f"± {scale * half_width:.{digits}g}{unit}"
+
+
+def _length(seconds: float) -> str:
+    """Return a duration to two digits, in the largest unit of which it holds two or more."""
+    unit = next((unit for unit, size in _SECONDS_IN.items() if seconds >= 2 * size), "seconds")
+    return f"{float(f'{seconds / _SECONDS_IN.get(unit, 1):.2g}'):,g} {unit}"
+
+
+def _outcome(result: Budget) -> list[Finding]:
+    """Say whether the target can be met, and which sensors that takes."""
+    factors = result.sigma / result.present_sigma
+    better = [result.record.channels[c] for c in channel_order(result) if factors[c] < 1 - _UNCHANGED]
+    if not result.feasible:
+        answer = Finding("bad", "The target cannot be met by better sensors.")
+    elif better:
+        channels = f"{len(better)} of {len(factors)} channels: {listing(better)}"
+        answer = Finding("good", f"The target can be met with better sensors on {channels}.")
+    else:
+        answer = Finding("good", "Today's sensors already meet the target.")
+    widths = (
+        f"The {100 * result.level:g}% interval of {result.subject} is {_width(result, result.present)} today, "
+        f"and {_width(result, result.wanted)} is wanted. The {'plan' if result.feasible else 'best plan'} below "
+        f"gives {_width(result, result.achieved)}."
+    )
+    return [answer, Finding("plain", widths)]
+
+
+def _alternatives(result: Budget) -> list[Finding]:
+    """Say what uniform sensors or a longer record would do, and what no sensor can."""
+    sentences = []
+    if np.isfinite(result.uniform_scale):
+        sentences.append(f"Multiplying every sigma by {result.uniform_scale:.3g} would just meet the target too.")
+    if result.model and result.floor > _NEGLIGIBLE_FLOOR * result.present:
+        sentences.append(
+            f"Perfect sensors would still leave {_width(result, result.floor)}, which is "
+            f"{100 * result.floor / result.present:.0f}% of today's interval: that part comes from random loads."
+        )
+    if np.isinf(result.duration):
+        sentences.append("A longer record would not meet the target, because the mode dies away.")
+    elif np.isfinite(result.duration):
+        sentences.append(f"With today's sensors, the target takes about {_length(result.duration)} of record.")
+    return [Finding("plain", sentence) for sentence in sentences]
+
+
+def _monte_carlo(result: Budget) -> Finding:
+    if result.confirmed is None:
+        return Finding("plain", "No Monte Carlo was run to check the plan.")
+    records = f"{result.samples:,} simulated records"
+    if np.isinf(result.simulated):
+        return Finding("bad", f"The Monte Carlo DISAGREES: too many of {records} lose the mode in the noise.")
+    error = _width(result, result.simulated_error, digits=2).removeprefix("± ")
+    found = f"{records} give {_width(result, result.simulated)}, with a standard error of {error}"
+    if result.confirmed:
+        return Finding("good", f"The Monte Carlo agrees: {found}.")
+    return Finding("bad", f"The Monte Carlo DISAGREES: {found}.")
+
+
+def findings(result: Budget) -> list[Finding]:
+    """Return what the budget shows, with the answer first."""
+    return [*_outcome(result), _monte_carlo(result), *_alternatives(result)]
+
+
+def _channel_rows(result: Budget) -> list[list[str]]:
+    """Return the table of the channels that matter most, under a row of headings."""
+    rows = [["channel", "share of variance (%)", "sigma today", "sigma needed", "factor"]]
+    for c in channel_order(result)[:_MOST_PRINTED]:
+        sigmas = (result.present_sigma[c], result.sigma[c], result.sigma[c] / result.present_sigma[c])
+        rows.append([result.record.channels[c], f"{100 * result.share[c]:.1f}", *(f"{s:.3g}" for s in sigmas)])
+    return rows

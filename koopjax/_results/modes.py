@@ -1,71 +1,75 @@
-"""The oscillations of one record, with their intervals."""
+"""The result of `modes`: the oscillations of one record, with their intervals."""
+
+# ruff: noqa: RUF009  (`_empty` returns a dataclass field)
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._storage.codec import LONGEST_LIST
-from .._text import columns
+from . import modes_text
 from .base import Result, Table
+from .mode_flags import DOUBTS, Flag
 
-ARTEFACTS = frozenset({"noise", "fragile", "slow", "faint"})
-"""The flags of terms that are probably no mode at all."""
+__all__ = ["DOUBTS", "Flag", "Modes"]
 
-DOUBTS = ARTEFACTS | {"unresolved", "harmonic"}
-"""The flags under which there is no verdict."""
+# A channel without noise is given this share of its range, so that channels can still be compared.
+_LEAST_NOISE = 1e-5
 
-HEAVY_DAMPING = 0.3
-
-_MOST_PRINTED = 8
-_SCOPES = {
-    "ringdown": "They cover white sensor noise",
-    "stochastic": "They cover load noise, sensor noise of any colour and the doubt about the model's order",
+# The fields that hold NaN for a mode to which they do not apply, with the shape of one mode's entry.
+_OPTIONAL_BY_MODE = {
+    "change_time": (),
+    "recent_frequency": (),
+    "recent_frequency_interval": (2,),
+    "recent_damping": (),
+    "recent_damping_interval": (2,),
+    "worst_damping": (),
+    "worst_damping_interval": (2,),
+    "worst_span": (2,),
+    "forced_span": (2,),
+    "peak_time": (),
 }
-MEANINGS = {
-    "noise": "no stronger than noise, or than the background around its frequency",
-    "fragile": "does not persist as the rank and the delays change",
-    "slow": "too few cycles to tell it from drift",
-    "modulated": "its amplitude or frequency wanders, so these values are averages over the record",
-    "unresolved": "too weak, or too close to another mode, for its interval to be trusted",
-    "misfit": "the residual near its frequency exceeds sigma, and the printed intervals are widened for that",
-    "sustained": "it does not die away: it is forced, or natural with no damping",
-    "harmonic": "its frequency is a multiple of a stronger sustained oscillation's",
-    "faint": "a negligible share of the record",
-}
+
+
+def _empty(*shape: int) -> Any:
+    """Declare a field whose default is an array without rows, which results stored without it receive."""
+    return field(default_factory=lambda: np.zeros((0, *shape)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Modes(Result):
-    """What `koopjax.modes` returns: one entry for each conjugate pair, most important first.
+    """What `koopjax.modes` returns: one entry for each oscillation, the most important first.
 
     Channel c holds `amplitude[k, c] · exp(−ζω₀t) · cos(2πft + angle(shape[k, c]) + φ)` of mode k.
-    There may be no modes at all. An interval is (low, high) on the last axis.
-    For a record of time × height × width, "channels" stands for height × width in the five fields of a shape.
+    There may be no modes at all. An interval is (low, high) on the last axis, and times are in the seconds
+    of `record.time`. For a record of time × height × width, "channels" stands for height × width in the
+    fields of amplitudes and shapes.
 
     Attributes:
         frequency: The damped frequency f, in Hz.
-        damping: The damping ratio ζ: 0.05 is 5%, and a growing mode is negative.
+        damping: The damping ratio ζ: 0.05 is 5%, and a negative ratio means growth.
         frequency_interval: Modes × 2.
         damping_interval: Modes × 2.
         covariance: Modes × 2 × 2, of (frequency, damping).
         amplitude: Modes × channels, in each channel's unit, at the time `onset`. For a mode that
-            is kept going, the root mean square of its envelope.
+            is kept going, it is the root mean square of the envelope.
         amplitude_interval: Modes × channels × 2.
         onset: The time of the first row of the segment in which each mode is strongest.
         energy: Each mode's share of the energy of all the modes, with channels scaled to unit variance.
-            Modes flagged "slow" count as drift and get 0, unless there are no others.
+            Terms flagged "slow" or "cancelling" get 0, unless there are no others.
         energy_interval: Modes × 2.
         shape: Modes × channels, complex, and 1 at the channel with the largest amplitude.
         shape_interval: Modes × channels × 2, of `abs(shape)`.
         phase_interval: Modes × channels × 2, of `angle(shape)`, in radians and not wrapped.
-        flags: For each mode, none or more of "noise", "fragile", "slow", "faint", "unresolved",
-            "sustained", "harmonic", "modulated" and "misfit".
+        flags: For each mode, none or more of "growing", "changing", "sustained", "harmonic", "modulated",
+            "misfit", "unresolved", "noise", "fragile", "slow", "faint" and "cancelling".
         widening: For each mode, about how many times wider its intervals would be if the misfit near its
             frequency counted as noise. It is 1 unless the model "ringdown" was forced, and then
             `verdicts` and the printed intervals allow for it.
-        verdicts: For each mode "above", "below" or "undecided". Empty without `min_damping`.
+        verdicts: For each mode "above", "below" or "undecided". Empty without `min_damping`. A mode that
+            changes is "above" only if its worst stretch is.
         rates: The exponents, in 1/s, of the terms that decay or grow without oscillating.
         fitted: Time × channel: the modes, those terms and the offsets. NaN in segments too short to use.
         sigma: The noise's standard deviation on each channel, as given or estimated, and no less than
@@ -74,7 +78,7 @@ class Modes(Result):
         level: The probability that an interval holds the true value.
         min_damping: The damping ratio that `verdicts` refer to, or None.
         delays: The number of time-shifted copies of the record in the DMD that started the fit.
-        rank: The number of eigenvalues fitted: two a mode and one a rate.
+        rank: The number of eigenvalues fitted: two for each mode and one for each rate.
         model: "ringdown" or "stochastic", whichever was fitted.
         rate_interval: Rates × 2.
         spectrum: Rows of frequency, the record's power and the model's, for channels scaled alike.
@@ -83,6 +87,19 @@ class Modes(Result):
         coverage: Modes × 2: the share of them whose intervals held the frequency and the damping, among
             those that found the mode without doubt. Empty without samples.
         confirmed: Whether those shares fit `level` for every unflagged mode. None if too few samples tell.
+        change_time: When each mode's damping or frequency changed. NaN unless it is flagged "changing".
+        recent_frequency: Its frequency over the last stretch of the record; NaN where no change shows.
+        recent_frequency_interval: Modes × 2.
+        recent_damping: Its damping over that stretch.
+        recent_damping_interval: Modes × 2.
+        worst_damping: Its damping over the stretch in which that is least; NaN where no change shows.
+        worst_damping_interval: Modes × 2.
+        worst_span: Modes × 2: the start and the end of that stretch.
+        forced_span: Modes × 2: the start and the end of a sustained oscillation, and NaN for other modes.
+            Where it runs to an edge of the record, the entry is the record's first or last time.
+        peak_time: When a sustained oscillation is strongest.
+        peak_amplitude: Modes × channels: its amplitude at that time, in each channel's unit.
+        disturbances: The times at which something struck the system, as the stochastic model finds them.
     """
 
     kind: ClassVar[str] = "modes"
@@ -112,139 +129,103 @@ class Modes(Result):
     delays: int
     rank: int
     model: str = "ringdown"
-    rate_interval: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
-    spectrum: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
-    stabilization: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    rate_interval: np.ndarray = _empty(2)
+    spectrum: np.ndarray = _empty(3)
+    stabilization: np.ndarray = _empty(3)
     samples: int = 0
-    coverage: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    coverage: np.ndarray = _empty(2)
     confirmed: bool | None = None
+    change_time: np.ndarray = _empty()
+    recent_frequency: np.ndarray = _empty()
+    recent_frequency_interval: np.ndarray = _empty(2)
+    recent_damping: np.ndarray = _empty()
+    recent_damping_interval: np.ndarray = _empty(2)
+    worst_damping: np.ndarray = _empty()
+    worst_damping_interval: np.ndarray = _empty(2)
+    worst_span: np.ndarray = _empty(2)
+    forced_span: np.ndarray = _empty(2)
+    peak_time: np.ndarray = _empty()
+    peak_amplitude: np.ndarray = _empty()
+    disturbances: np.ndarray = _empty()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A result that was stored without these fields still gets an entry for each mode.
+        for name, shape in {**_OPTIONAL_BY_MODE, "peak_amplitude": self.amplitude.shape[1:]}.items():
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, np.full((len(self.frequency), *shape), np.nan))
 
     @property
     def flagged(self) -> np.ndarray:
         """True for each mode that has a flag."""
         return np.array([bool(flags) for flags in self.flags], dtype=bool)
 
+    @property
+    def largest_in(self) -> np.ndarray:
+        """For each mode, the index of the channel in which it is largest against that channel's noise.
+
+        Amplitudes in different units cannot be compared, and this ratio has no unit.
+        """
+        noise = np.fmax(self.sigma * self.misfit, _LEAST_NOISE * np.ptp(self.record.values, axis=0))
+        ratios = self.amplitude.reshape(-1, len(noise)) / np.where(noise > 0, noise, np.inf)
+        # Without noise, channels can tie to within rounding, and then the first of them is named.
+        return np.argmax(ratios >= (1 - 1e-6) * ratios.max(axis=1, keepdims=True), axis=1)
+
     def describe(self) -> str:
-        alarms = [k for k, verdict in enumerate(self.verdicts) if verdict == "below"]
-        shown = [k for place, k in enumerate(self._worth_showing()) if place < _MOST_PRINTED or k in alarms]
-        lines = [columns(self._rows(shown))] if shown else ["No oscillation stands out from the noise."]
-        if hidden := len(self.frequency) - len(shown):
-            lines.append(f"The table of modes also lists {hidden} less important or doubtful.")
-        lines += self._plain_terms()
-        if shown or self._plain_terms():
-            lines += ["", self._scope()]
-        used = {flag for k in shown for flag in self.flags[k]}
-        lines += [f"{flag}: {text}." for flag, text in MEANINGS.items() if flag in used]
-        return "\n".join(lines + ([self._check()] if self.samples else []))
-
-    def _worth_showing(self) -> list[int]:
-        vague = self.damping_interval[:, 1] > HEAVY_DAMPING
-        vague |= (self.damping > HEAVY_DAMPING / 3) & (self.energy < 0.005)
-        vague[:1] = self.damping[:1] > HEAVY_DAMPING
-        return [
-            k
-            for k, cycles in enumerate(self.frequency * (self.record.dt or 0))
-            if not (ARTEFACTS & set(self.flags[k]) or (self.flags[k] and (vague[k] or cycles > 0.4999999)))
-        ]
-
-    def _scope(self) -> str:
-        return f"The ± are {100 * self.level:g}% intervals of the {self.model} model. {_SCOPES[self.model]}."
-
-    def _plain_terms(self) -> list[str]:
-        lines = []
-        if len(self.rate_interval):
-            rates = ", ".join(map(with_error, self.rates, self.rate_interval))
-            lines.append(f"Terms that do not oscillate, as rates a second: {rates}.")
-        if (self.rate_interval[:, 0] > 0).any():
-            lines.append("A rate above 0 is growth: the record is unstable, or drifts.")
-        for k in self._worth_showing():
-            if np.isclose(self.frequency[k] * (self.record.dt or 0), 0.5, rtol=1e-12, atol=0):
-                ratios = np.append(self.damping[k], self.damping_interval[k])
-                value, *ends = -np.exp(-np.pi * ratios / np.sqrt(np.maximum(1 - ratios**2, 1e-4)))
-                lines.append(
-                    f"Mode {k + 1} changes sign at every row: it is the real eigenvalue "
-                    f"{with_error(value, np.sort(ends))}."
-                )
-        return lines
-
-    def _check(self) -> str:
-        shares = self.coverage[~self.flagged]
-        if not np.isfinite(shares).any():
-            return f"The Monte Carlo of {self.samples:,} records has no unflagged mode to judge."
-        word = {True: "agrees", False: "DISAGREES", None: "has too few samples to tell"}[self.confirmed]
-        span = " to ".join(dict.fromkeys(f"{100 * each(shares):.0f}%" for each in (np.nanmin, np.nanmax)))
-        held = f"the unflagged modes' intervals held in {span} of {self.samples:,} records"
-        return f"The Monte Carlo {word}: {held}."
-
-    def _estimates(self, k: int) -> tuple[str, str]:
-        """A mode's frequency and its damping in percent, to the digits that their intervals support."""
-        return (
-            with_error(self.frequency[k], self.frequency_interval[k], self.widening[k]),
-            with_error(100 * self.damping[k], 100 * self.damping_interval[k], self.widening[k]),
-        )
-
-    def _rows(self, shown: Sequence[int]) -> list[list[str]]:
-        cells = {
-            "mode": [str(k + 1) for k in shown],
-            "frequency (Hz)": [self._estimates(k)[0] for k in shown],
-            "damping (%)": [self._estimates(k)[1] for k in shown],
-        }
-        if self.min_damping is not None:
-            cells[f"against {100 * self.min_damping:g}%"] = [self.verdicts[k] for k in shown]
-        cells["energy (%)"] = [
-            f"{100 * self.energy[k]:.{int(np.ptp(self.energy_interval[k]) < 0.02)}f}" for k in shown
-        ]
-        cells["largest in"] = [self.record.channels[int(np.argmax(self.amplitude[k]))] for k in shown]
-        if self.samples:
-            cells["held (%)"] = [
-                ", ".join(f"{100 * s:.0f}" for s in self.coverage[k]).replace("nan, nan", "–") for k in shown
-            ]
-        cells["flags"] = [", ".join(self.flags[k]) for k in shown]
-        return [list(cells), *map(list, zip(*cells.values(), strict=True))]
+        return modes_text.describe(self)
 
     def _overview(self) -> tuple[list[str], Sequence[Sequence[str]]]:
-        checked = [self._check()] if self.samples else []
-        return [self._scope(), *self._plain_terms(), *checked], self._rows(range(len(self.frequency)))
+        sentences = [finding.sentence for finding in modes_text.findings(self)]
+        rows = modes_text.table_rows(self, range(len(self.frequency)))
+        return [*sentences, modes_text.interval_scope(self)], rows
 
     def _stored_tables(self) -> dict[str, Table]:
-        return {"modes": self._table()} if len(self.record.channels) > LONGEST_LIST else self.tables()
+        return {"modes": self._modes_table()} if len(self.record.channels) > LONGEST_LIST else self.tables()
 
-    def _table(self) -> Table:
-        held = dict(zip(("frequency_held", "damping_held"), self.coverage.T, strict=True))
-        return {
+    def _modes_table(self) -> Table:
+        """Return the table of modes. A group of columns is there only if it applies to some mode."""
+        table: dict[str, Any] = {
             "mode": np.arange(1, len(self.frequency) + 1),
-            **_bounded("frequency", self.frequency, self.frequency_interval),
-            **_bounded("damping", self.damping, self.damping_interval),
-            **_bounded("energy", self.energy, self.energy_interval),
+            **_with_bounds("frequency", self.frequency, self.frequency_interval),
+            **_with_bounds("damping", self.damping, self.damping_interval),
+            **_with_bounds("energy", self.energy, self.energy_interval),
             "widening": self.widening,
             "flags": [" ".join(flags) for flags in self.flags],
-            **({} if self.min_damping is None else {"verdict": self.verdicts}),
-            **(held if self.samples else {}),
         }
+        if self.min_damping is not None:
+            table["verdict"] = self.verdicts
+        if self.samples:
+            table["frequency_held"], table["damping_held"] = self.coverage.T
+        if np.isfinite(self.worst_damping).any():
+            table["change_time"] = self.change_time
+            table |= _with_bounds("recent_frequency", self.recent_frequency, self.recent_frequency_interval)
+            table |= _with_bounds("recent_damping", self.recent_damping, self.recent_damping_interval)
+            table |= _with_bounds("worst_damping", self.worst_damping, self.worst_damping_interval)
+            table["worst_start"], table["worst_end"] = self.worst_span.T
+        if np.isfinite(self.peak_time).any():
+            peaks = [modes_text.peak(self, k) for k in range(len(self.frequency))]
+            table["forced_start"], table["forced_end"] = self.forced_span.T
+            table["peak_time"] = self.peak_time
+            table["peak_amplitude"] = np.array([peak.amplitude for peak in peaks])
+            table["peak_channel"] = [peak.channel for peak in peaks]
+        return table
 
     def tables(self) -> dict[str, Table]:
-        count, width = len(self.frequency), len(self.record.channels)
-        numbers = np.arange(1, count + 1)
+        count = len(self.frequency)
         shapes = {
-            "mode": np.repeat(numbers, width),
+            "mode": np.repeat(np.arange(1, count + 1), len(self.record.channels)),
             "channel": self.record.channels * count,
-            **_bounded("amplitude", self.amplitude, self.amplitude_interval),
-            **_bounded("shape", np.abs(self.shape), self.shape_interval),
-            **_bounded("phase_degrees", np.angle(self.shape, deg=True), np.degrees(self.phase_interval)),
+            **_with_bounds("amplitude", self.amplitude, self.amplitude_interval),
+            **_with_bounds("shape", np.abs(self.shape), self.shape_interval),
+            **_with_bounds("phase_degrees", np.angle(self.shape, deg=True), np.degrees(self.phase_interval)),
         }
+        if np.isfinite(self.peak_time).any():
+            shapes["peak_amplitude"] = self.peak_amplitude.ravel()
         channels = {"channel": self.record.channels, "sigma": self.sigma, "misfit": self.misfit}
-        return {"modes": self._table(), "shapes": shapes, "channels": channels}
+        return {"modes": self._modes_table(), "shapes": shapes, "channels": channels}
 
 
-def _bounded(name: str, value: np.ndarray, interval: np.ndarray) -> dict[str, np.ndarray]:
+def _with_bounds(name: str, value: np.ndarray, interval: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the three columns of a value and its interval."""
     low, high = interval.reshape(-1, 2).T
     return {name: value.ravel(), f"{name}_low": low, f"{name}_high": high}
-
-
-def with_error(value: float, interval: np.ndarray, widening: float = 1) -> str:
-    """`value ± half-width`, both to the second digit of the half-width."""
-    half = widening * max(value - interval[0], interval[1] - value)
-    if not 1e-8 <= half < 1e3:
-        return f"{value:.6g} ± {half:.1g}"
-    decimals = max(0, 1 - int(np.floor(np.log10(float(f"{half:.2g}")))))
-    return f"{value:z.{decimals}f} ± {half:.{decimals}f}"

@@ -1,95 +1,116 @@
-"""Whether a record is damped waves under white noise.
+"""Whether a record is damped waves under white noise, as the ringdown model assumes.
 
-The residual alone cannot tell, as enough poles side by side fit any random motion and leave it white. So
-the poles are looked at too: those that stand in for random motion crowd together and do not die away.
+The residual alone cannot tell, because enough poles side by side fit any random motion and leave it white. So
+the poles are examined too: those that stand in for random motion crowd together and do not die away.
 """
 
+import enum
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from ..._io.record import Record
-from . import evidence
-from .fit import Fit
-from .hankel import embed
-from .identify import MOST_RANK, Ringdown, whitening
+from ..._results.modes import Flag
+from . import significance
+from .hankel_dmd import embed
+from .identify import MOST_RANK, RingdownModel
+from .sidebands import SAME_SHAPE
+from .variable_projection import TINY, ExponentialFit
+from .whitening import whitening_for
 
-CHANCE = 3e-4
-"""That each test of the residual rejects a record for which the model holds."""
+FALSE_REJECTION = 3e-4
+"""The chance that each test of the residual rejects a record for which the model holds. It is small because
+the stochastic model gives wider intervals on such a record."""
 
-_GLANCE = 1200  # rows
-_LAGS = 12
-_HALF_BANDS = (3, 10, 30, 10**9)  # Fourier bins
-_EXACT = 0.6  # a residual this far below sigma is rounding, and no interval rests on it
-_LASTING = 2.5  # e-foldings over the record
-_NEAR = 2.5  # Fourier bins
+_GLANCE_ROWS = 1200  # are tried first, since they settle most long ambient records cheaply
+_MOST_LAGS = 12  # of the test in time, and no more than a fifth of the rows
+_MOST_TESTED_CHANNELS = 16  # in that test; more would dilute a fault in a few
+_HALF_BANDS = (3, 10, 30, 10**9)  # Fourier bins around each pole: from its own line to the whole spectrum
+_NOISE_FREE = 0.6  # a residual this far below sigma is rounding, and no interval rests on it
+
+# Judgements of what random motion looks like. Looser ones would send true close modes to the other model.
+_LASTING = 2.5  # e-foldings over the record, below which a pole does not die away
+_NEAR_BINS = 2.5  # Fourier bins beyond the line's own width
+_TELLING_RANK = 10  # a search that stops at its limit says little when the limit is this low
 
 
-def crowded(record: Record, sigma: np.ndarray) -> bool:
-    """Whether more components stand above the noise than a fit may have poles, which saves trying one."""
-    values, weights = max(record.segments, key=len), whitening(record.values, sigma)
-    for rows in sorted({min(len(values), _GLANCE), len(values)}) if len(values) > 2 * MOST_RANK else ():
-        embedding = embed([weights.apply(values[:rows] - values[:rows].mean(axis=0))], rows // 3, MOST_RANK)
-        if np.sum(embedding.values > embedding.noise_edge) >= MOST_RANK:
+class Objection(enum.Enum):
+    """Why the ringdown model does not hold for a record."""
+
+    TOO_MANY_COMPONENTS = enum.auto()
+    COLOURED_RESIDUAL = enum.auto()
+    CROWDED_POLES = enum.auto()
+
+
+def has_too_many_components(record: Record, sigma: np.ndarray) -> bool:
+    """Return whether more components stand above the noise than a fit may have poles, without trying one."""
+    values = max(record.segments, key=len)
+    if len(values) <= 2 * MOST_RANK:
+        return False
+    whitening = whitening_for(record.values, sigma)
+    for rows in sorted({min(len(values), _GLANCE_ROWS), len(values)}):
+        white = whitening.apply(values[:rows] - values[:rows].mean(axis=0))
+        if embed([white], rows // 3, MOST_RANK).rank_above_noise >= MOST_RANK:
             return True
     return False
 
 
-def _correlated(residuals: Sequence[np.ndarray]) -> float:
-    """The p-value of a portmanteau test in time, which holds for noise whose level changes too."""
-    lags = range(1, min(_LAGS, max(map(len, residuals)) // 5) + 1)
-    scores = np.array(
-        [
-            sum(np.sum(r[lag:] * r[:-lag], axis=0) for r in residuals)
-            / np.sqrt(sum(np.sum((r[lag:] * r[:-lag]) ** 2, axis=0) for r in residuals) + 1e-300)
-            for lag in lags
-        ]
-    )
-    # The first lag has the most to say of coloured noise, and is tested alone as well.
-    return 2 * min(float(special.chdtrc(part.size, np.sum(part**2))) for part in (scores, scores[0]))
+def _portmanteau_p_value(residuals: Sequence[np.ndarray]) -> float:
+    """Test for correlation in time. Each score is self-normalized, so the noise's level may change."""
+    scores = []
+    for lag in range(1, min(_MOST_LAGS, max(map(len, residuals)) // 5) + 1):
+        products = np.vstack([residual[lag:] * residual[:-lag] for residual in residuals])
+        scores.append(products.sum(axis=0) / np.sqrt(np.sum(products**2, axis=0) + TINY))
+    # The first lag has the most to say about coloured noise, so it is also tested alone.
+    tested = (np.array(scores), scores[0])
+    return len(tested) * min(float(special.chdtrc(part.size, np.sum(part**2))) for part in tested)
 
 
-def _excess(fit: Fit, residuals: Sequence[np.ndarray], scale: np.ndarray) -> float:
-    """The p-value of the residual's power along each pole's shape, in bands around the pole."""
-    power, count = np.zeros((2, len(_HALF_BANDS), len(fit.poles)))
-    for piece, transform in zip(fit.pieces, evidence.spectra(residuals), strict=True):
-        shapes = piece.phasors / scale
-        shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
-        away = np.abs(
-            np.arange(1, len(transform))[:, None] - fit.poles.imag * len(piece.values) / (2 * np.pi)
-        )
-        inside = away <= np.reshape(_HALF_BANDS, (-1, 1, 1))
-        power += np.sum(inside * np.abs(transform[1:] @ shapes.conj().T) ** 2, axis=1)
-        count += inside.sum(axis=1)
-    return float(special.gammaincc(count, power).min(initial=1) * max(count.size, 1))
+def _excess_power_p_value(fit: ExponentialFit, scale: np.ndarray) -> float:
+    """Test the residual's power along each pole's shape, in bands around it, with Bonferroni's rule."""
+    power, bin_counts = significance.power_in_bands(fit, _HALF_BANDS, scale)
+    return float(special.gammaincc(bin_counts, power).min(initial=1) * max(bin_counts.size, 1))
 
 
-def whiteness(fit: Fit) -> float:
-    """The p-value that the residual is white, and independent between channels where the poles show."""
-    scale = np.sqrt(sum(np.sum(piece.residual**2, axis=0) for piece in fit.pieces) / fit.freedom) + 1e-300
-    residuals = [piece.residual / scale for piece in fit.pieces]
-    # A fit takes some of the noise with it, and what is left is slightly correlated.
-    wide_enough = fit.freedom > 3 * fit.rank * np.sqrt(fit.width)
-    in_time = _correlated([r[:, :: -(-fit.width // 16)] for r in residuals]) if wide_enough else 1.0
-    return min(in_time, _excess(fit, residuals, scale))
+def _whiteness_p_value(fit: ExponentialFit) -> float:
+    """Test that the residual is white, and independent between the channels where the poles show."""
+    squares = sum(np.sum(residual**2, axis=0) for residual in fit.residuals)
+    scale = np.sqrt(squares / fit.degrees_of_freedom) + TINY
+    p_value = _excess_power_p_value(fit, scale)
+    # A fit takes some of the noise with it, and in a short record what is left is noticeably correlated.
+    if fit.degrees_of_freedom > 3 * fit.rank * np.sqrt(fit.channel_count):
+        stride = -(-fit.channel_count // _MOST_TESTED_CHANNELS)
+        p_value = min(p_value, _portmanteau_p_value([(left / scale)[:, ::stride] for left in fit.residuals]))
+    return p_value
 
 
-def objection(model: Ringdown, marks: dict[str, np.ndarray], rank_given: bool) -> str:
-    """Why the model does not hold, or nothing. `marks` are the flags of its pairs."""
-    fit, pairs = model.fit, model.fit.poles.imag != 0
-    if (model.residual_deviation > _EXACT * model.whitening.scale).any() and whiteness(fit) < CHANCE:
-        return "damped waves leave a residual that is not white noise"
-    if rank_given or not pairs.any():
-        return ""
-    cycles, decay = fit.cycles[pairs], -fit.poles.real[pairs] * fit.longest
-    weak = marks["noise"] | marks["fragile"]
-    near = np.abs(cycles - cycles[:, None]) < _NEAR + np.abs(decay) / np.pi
+def _poles_crowd(model: RingdownModel, flags: dict[str, np.ndarray]) -> bool:
+    """Return whether the pairs look like stand-ins for random motion."""
+    fit = model.fit
+    cycles = fit.cycles[fit.is_pair]
+    e_foldings = -fit.poles.real[fit.is_pair] * fit.longest
+    lasting = e_foldings < _LASTING
+    weak = flags[Flag.NOISE] | flags[Flag.FRAGILE]
+
+    near = np.abs(cycles - cycles[:, None]) < _NEAR_BINS + np.abs(e_foldings) / np.pi
     np.fill_diagonal(near, False)
-    alike = (evidence.likeness(fit)[np.ix_(pairs, pairs)] > 0.95) & (fit.width > 1)
-    beside = (near & (alike | (weak | marks["unresolved"])[:, None])).any(axis=1)
-    lasting = decay < _LASTING
-    full = fit.rank >= model.most_rank - 1 > 10
-    if full or marks["modulated"].any() or (lasting & beside).any() or np.sum(lasting & weak) > 1:
-        return "damped waves fit it only by crowding together, as they do under random forces"
-    return ""
+    similarity = significance.shape_similarity(fit)[np.ix_(fit.is_pair, fit.is_pair)]
+    same_shape = (similarity > SAME_SHAPE) & (fit.channel_count > 1)
+    doubtful = weak | flags[Flag.UNRESOLVED]
+    crowded = (near & (same_shape | doubtful[:, None])).any(axis=1)
+
+    at_limit = fit.rank >= model.most_rank - 1 > _TELLING_RANK
+    return bool(
+        at_limit or flags[Flag.MODULATED].any() or (lasting & crowded).any() or np.sum(lasting & weak) > 1
+    )
+
+
+def objection(model: RingdownModel, flags: dict[str, np.ndarray], rank_given: bool) -> Objection | None:
+    """Return why the model does not hold, or None if it does. `flags` are those of its `Quality`."""
+    has_noise = (model.residual_deviation > _NOISE_FREE * model.whitening.scale).any()
+    if has_noise and _whiteness_p_value(model.fit) < FALSE_REJECTION:
+        return Objection.COLOURED_RESIDUAL
+    if not rank_given and model.fit.is_pair.any() and _poles_crowd(model, flags):
+        return Objection.CROWDED_POLES
+    return None

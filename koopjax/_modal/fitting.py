@@ -1,0 +1,166 @@
+"""Which model a record gets, and its fit.
+
+    record                                            model
+    has inputs, or "stochastic" was asked for         stochastic
+    "ringdown" was asked for                          ringdown
+    more components above the noise than poles        stochastic
+    the ringdown model passes its tests               ringdown
+    it fails them                                     stochastic, or ringdown with a warning if too short
+
+A record of very many channels takes the same route through its leading components.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._io.record import Record
+from .._noise.sigma import Noise, resolve_sigma
+from .._progress import stage
+from . import wide
+from .model_fit import ModelFit
+from .ringdown import adequacy
+from .ringdown.adequacy import Objection
+from .ringdown.identify import RingdownModel, identify
+from .ringdown.quality_flags import Quality, assess
+from .ringdown.summary import summarize
+from .ringdown.whitening import credible_sigma
+from .stretches import TooShortError, stretches
+
+MODELS = ("auto", "ringdown", "stochastic")
+
+# The record's noise over a given sigma, beyond which the ringdown model gets a second trial with the former.
+_UNDERSTATED = 1.5
+
+# Rough timings, which only decide whether a long run is announced.
+_RINGDOWN_SECONDS = 2e-8  # for each value and each of up to 1,500 rows
+_COMPONENT_SECONDS = 2e-10  # for each value and each row or channel, whichever are fewer
+
+_OBJECTIONS = {
+    Objection.TOO_MANY_COMPONENTS: "The record looks like a response to random loads, not a clean ringdown",
+    Objection.COLOURED_RESIDUAL: "Freely decaying waves leave more of this record than white sensor noise",
+    Objection.CROWDED_POLES: "Freely decaying waves fit this record only by crowding together",
+}
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """What the user asked of the fit.
+
+    Attributes:
+        model: One of `MODELS`.
+        band: The frequencies to search, in cycles a row.
+        delays: The number of time-shifted copies in the starting DMD, or None to choose it.
+        rank: The number of eigenvalues, or None to choose it.
+    """
+
+    model: str = "auto"
+    band: tuple[float, float] = (0.0, 0.5)
+    delays: int | None = None
+    rank: int | None = None
+
+
+class Fitted(NamedTuple):
+    """A fit and, if that is the ringdown model on the record's own channels, the model itself."""
+
+    fit: ModelFit
+    ringdown: RingdownModel | None = None
+
+
+def check_record(record: Record, model: str) -> None:
+    """Refuse a record in which no modes can be sought."""
+    if record.dt is None:
+        raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
+    if record.inputs and model == "ringdown":
+        raise InputError("The ringdown model is free motion, and takes no inputs. Choose the model 'auto'.")
+    outputs = record.values[:, : len(record.channels) - record.inputs]
+    if not any(np.ptp(outputs[stretch.rows], axis=0).any() for stretch in stretches(record)):
+        raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
+
+
+def _noise_shown(record: Record, noise: Noise) -> np.ndarray:
+    """Return sigma, raised to what the record shows: one that is too small is no reason for another model."""
+    if noise.sigma.ndim == 2:
+        return noise.sigma
+    shown = noise if noise.method == "difference" else resolve_sigma(record, None)
+    return credible_sigma(record, np.maximum(noise.sigma, shown.sigma))
+
+
+def _try_ringdown(
+    record: Record, sigma: np.ndarray, refine: bool, request: FitRequest
+) -> tuple[RingdownModel, Quality]:
+    seconds = _RINGDOWN_SECONDS * record.values.size * min(len(record.values), 1500)
+    with stage("fitting damped waves", seconds=seconds, remedy="a --window, or fewer --channels"):
+        model = identify(record, sigma, refine=refine, delays=request.delays, rank=request.rank)
+        return model, assess(model)
+
+
+def _stochastic(record: Record, noise: Noise, request: FitRequest, reason: str) -> Fitted:
+    # SciPy's filters take a while to import, and most ringdowns never need them.
+    from .stochastic.result import fit_stochastic
+
+    fit = fit_stochastic(record, noise, request.band, request.delays, request.rank)
+    return Fitted(replace(fit, notes=(reason, *fit.notes)))
+
+
+def _choose_and_fit(record: Record, noise: Noise, request: FitRequest) -> Fitted:
+    """Follow the table at the top of this module."""
+    if record.inputs:
+        return _stochastic(record, noise, request, "The record has inputs, so the stochastic model was used.")
+    if request.model == "stochastic":
+        return _stochastic(record, noise, request, "The stochastic model was used, as requested.")
+
+    estimated = noise.method == "difference"
+    rank_given = bool(request.rank)
+    if request.model == "ringdown":
+        model, quality = _try_ringdown(record, noise.sigma, estimated, request)
+        return Fitted(summarize(record, model, quality, noise, rank_given=rank_given, widen=False), model)
+
+    trial = None
+    shown = _noise_shown(record, noise)
+    objection: Objection | None = Objection.TOO_MANY_COMPONENTS
+    if not adequacy.has_too_many_components(record, shown):
+        trial = _try_ringdown(record, noise.sigma, estimated, request)
+        objection = adequacy.objection(trial[0], trial[1].flags, rank_given)
+        understated = not estimated and shown.ndim == 1 and (shown > _UNDERSTATED * noise.sigma).any()
+        if objection and understated:
+            fairer, quality = _try_ringdown(record, shown, True, request)
+            objection = adequacy.objection(fairer, quality.flags, rank_given)
+
+    notes: tuple[str, ...] = ("The record passes the tests of a clean ringdown, so that model was used.",)
+    warnings: tuple[str, ...] = ()
+    if objection:
+        reason = _OBJECTIONS[objection]
+        try:
+            return _stochastic(record, noise, request, f"{reason}, so the stochastic model was used.")
+        except TooShortError:
+            notes = ()
+            warnings = (
+                f"{reason}. But too little of it moves for the stochastic model, so the intervals are the "
+                "ringdown model's and may be too narrow. Widen the window.",
+            )
+    model, quality = trial or _try_ringdown(record, noise.sigma, estimated, request)
+    fit = summarize(record, model, quality, noise, rank_given=rank_given, widen=True)
+    return Fitted(replace(fit, notes=notes + fit.notes, warnings=warnings), model)
+
+
+def fit_channels(record: Record, noise: Noise, request: FitRequest) -> Fitted:
+    """Return the fit to the record's own channels, however many. The record has passed `check_record`."""
+    return _choose_and_fit(record, noise, request)
+
+
+def fit_record(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
+    """Return the fit to a record, by way of its components if it is wide."""
+    if len(record.channels) <= wide.WIDE or noise.sigma.ndim == 2:
+        return fit_channels(record, noise, request).fit
+    outputs = len(record.channels) - record.inputs
+    estimated = noise.method == "difference"
+    seconds = _COMPONENT_SECONDS * record.values.size * (100 + min(record.values.shape))
+    with stage("finding the leading components", seconds=seconds, remedy="a --window, or fewer --channels"):
+        parts = wide.components(record.values[:, :outputs], noise.sigma[:outputs], estimated)
+    reduced = wide.as_record(record, parts)
+    stated = np.pad(np.full(len(parts.loadings), parts.stated_noise), (0, record.inputs))
+    reduced_noise = resolve_sigma(reduced, None) if estimated else Noise(stated, "given")
+    return wide.in_channels(fit_channels(reduced, reduced_noise, request).fit, record, parts, noise)
