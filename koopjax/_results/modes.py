@@ -207,7 +207,7 @@ class Modes(Result):
             table["forced_start"], table["forced_end"] = self.forced_span.T
             table["peak_time"] = self.peak_time
             table["peak_amplitude"] = np.array([peak.amplitude for peak in peaks])
-            table["peak_channel"] = [peak.channel for peak in peaks]
+            table["peak_channel"] = ["" if np.isnan(size) else self.record.channels[c] for size, c in peaks]
         return table
 
     def tables(self) -> dict[str, Table]:

@@ -23,6 +23,8 @@ _MOST_NAMED = 4  # frequencies in one sentence
 _MINOR_DAMPING = 0.1
 _MINOR_ENERGY = 0.005
 
+LARGEST_IN = "A mode is largest in the channel where it stands highest above that channel's noise."
+
 _SCOPES = {
     "ringdown": "They treat the record as free decay under white sensor noise (the ringdown model).",
     "stochastic": "They allow for random loads and for sensor noise of any colour (the stochastic model).",
@@ -37,20 +39,24 @@ class Finding(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """The peak amplitude of a sustained oscillation, with its channel and that channel's unit."""
+    """The peak amplitude of a sustained oscillation, and the index of the channel in which it is reached."""
 
     amplitude: float
-    channel: str
-    unit: str
+    channel: int
+
+
+def rounded(value: float, interval: np.ndarray, widening: float = 1) -> tuple[str, str]:
+    """Return a value and the half-width of its interval, both to the second digit of the half-width."""
+    half_width = widening * max(value - interval[0], interval[1] - value)
+    if not 1e-8 <= half_width < 1e3:
+        return f"{value:.6g}", f"{half_width:.1g}"
+    decimals = max(0, 1 - int(np.floor(np.log10(float(f"{half_width:.2g}")))))
+    return f"{value:z.{decimals}f}", f"{half_width:.{decimals}f}"
 
 
 def with_error(value: float, interval: np.ndarray, widening: float = 1) -> str:
-    """Return "value ± half-width", both to the second digit of the half-width."""
-    half_width = widening * max(value - interval[0], interval[1] - value)
-    if not 1e-8 <= half_width < 1e3:
-        return f"{value:.6g} ± {half_width:.1g}"
-    decimals = max(0, 1 - int(np.floor(np.log10(float(f"{half_width:.2g}")))))
-    return f"{value:z.{decimals}f} ± {half_width:.{decimals}f}"
+    """Return "value ± half-width"."""
+    return " ± ".join(rounded(value, interval, widening))
 
 
 def frequency_text(result: Modes, k: int) -> str:
@@ -107,12 +113,10 @@ def peak(result: Modes, k: int) -> Peak:
 
     That unit is the one of the channel in which the mode is largest against the noise.
     """
-    if np.isnan(result.peak_time[k]):
-        return Peak(np.nan, "", "")
     amplitudes = result.peak_amplitude[k].ravel()
     unit = result.record.units[result.largest_in[k]]
     channel = np.where(np.array(result.record.units) == unit, amplitudes, -1).argmax()
-    return Peak(float(amplitudes[channel]), result.record.channels[channel], unit)
+    return Peak(float(amplitudes[channel]), int(channel))
 
 
 def _recent_damping(result: Modes, k: int) -> str:
@@ -131,8 +135,8 @@ def _episode(result: Modes, k: int) -> str:
     starts_inside = start > result.record.time[0]
     ends_inside = end < result.record.time[-1]
     highest = peak(result, k)
-    size = f"{highest.amplitude:.3g} {highest.unit}".rstrip()
-    where = f"{size} in {listing([highest.channel])}"
+    size = f"{highest.amplitude:.3g} {result.record.units[highest.channel]}".rstrip()
+    where = f"{size} in {listing([result.record.channels[highest.channel]])}"
     since = f"about {_seconds(result, start)}" if starts_inside else "the start of the record"
     if Flag.GROWING in result.flags[k]:
         return f"An oscillation at {_hertz(result, k)} is growing. It shows from {since}, and reaches {where}."
@@ -168,18 +172,23 @@ def _change(result: Modes, k: int) -> str:
     return sentence
 
 
-def _events(result: Modes, shown: Sequence[int]) -> list[Finding]:
-    """Return what is not steady: growth first, and then the other events in the order of the modes."""
-    events = []
-    for k in sorted(shown, key=lambda k: Flag.GROWING not in result.flags[k]):
-        flags = result.flags[k]
-        if np.isfinite(result.peak_time[k]) and DOUBTS.isdisjoint(flags):
-            events.append(Finding("bad", _episode(result, k)))
-        elif Flag.GROWING in flags:
-            events.append(Finding("bad", _growth(result, k)))
-        elif np.isfinite(result.change_time[k]):
-            events.append(Finding("bad", _change(result, k)))
-    return events
+def _has_episode(result: Modes, k: int) -> bool:
+    return bool(np.isfinite(result.peak_time[k])) and DOUBTS.isdisjoint(result.flags[k])
+
+
+def with_events(result: Modes) -> list[int]:
+    """Return the modes that grow, change or are sustained, in their order, which has growth first."""
+    return [
+        k
+        for k in worth_showing(result)
+        if _has_episode(result, k) or Flag.GROWING in result.flags[k] or np.isfinite(result.change_time[k])
+    ]
+
+
+def _event(result: Modes, k: int) -> Finding:
+    if _has_episode(result, k):
+        return Finding("bad", _episode(result, k))
+    return Finding("bad", _growth(result, k) if Flag.GROWING in result.flags[k] else _change(result, k))
 
 
 def _leading_mode(result: Modes, k: int) -> Finding:
@@ -249,10 +258,10 @@ def findings(result: Modes) -> list[Finding]:
     """Return what the result shows, a sentence or two each, with the most alarming first."""
     shown = worth_showing(result)
     real = [k for k in shown if Flag.NOISE not in result.flags[k]]
-    events = _events(result, shown)
-    found = events or [
-        _leading_mode(result, real[0]) if real else Finding("plain", "No oscillation stands out from the noise.")
-    ]
+    found = [_event(result, k) for k in with_events(result)]
+    if not found:
+        nothing = Finding("plain", "No oscillation stands out from the noise.")
+        found = [_leading_mode(result, real[0]) if real else nothing]
     if result.min_damping is not None and real:
         found += _verdicts(result, shown, result.min_damping)
     found += _without_oscillation(result, shown)
@@ -270,6 +279,10 @@ def flag_meanings(result: Modes, shown: Iterable[int]) -> list[str]:
     return [f"{flag}: {meaning}." for flag, meaning in MEANINGS.items() if flag in used]
 
 
+def verdict_heading(min_damping: float) -> str:
+    return f"against {100 * min_damping:g}%"
+
+
 def table_columns(result: Modes, shown: Sequence[int]) -> dict[str, list[str]]:
     """Return the cells of the table of these modes, by heading."""
     cells = {
@@ -282,7 +295,7 @@ def table_columns(result: Modes, shown: Sequence[int]) -> dict[str, list[str]]:
             _recent_damping(result, k).rstrip("%") if np.isfinite(result.change_time[k]) else "" for k in shown
         ]
     if result.min_damping is not None:
-        cells[f"against {100 * result.min_damping:g}%"] = [result.verdicts[k] for k in shown]
+        cells[verdict_heading(result.min_damping)] = [result.verdicts[k] for k in shown]
     # A decimal is worth printing once the interval is narrower than two points.
     cells["energy (%)"] = [
         f"{100 * result.energy[k]:.{int(np.ptp(result.energy_interval[k]) < 0.02)}f}" for k in shown
@@ -317,5 +330,5 @@ def describe(result: Modes) -> str:
     if shown or len(result.rate_interval):
         lines += ["", *flag_meanings(result, shown), interval_scope(result)]
     if shown and len(result.record.channels) > 1:
-        lines.append("A mode is largest in the channel where it stands highest above that channel's noise.")
+        lines.append(LARGEST_IN)
     return "\n".join(lines)

@@ -2,41 +2,42 @@
 
 from collections.abc import Sequence
 
-from ..._results.modes import MEANINGS, Modes, with_error
-from ..figures import modes, spectrum
+from ..._results import modes_text
+from ..._results.modes import Modes
+from ..figures import modes, spectrum, timeline
 from ..figures.shapes import is_field, shapes
-from ..parts import RECORD, TONES, Entry, Finding, Page, Table
+from ..parts import RECORD, Entry, Finding, Page, Table
 
 _GALLERY = (
+    Entry(
+        "timeline",
+        "What happens when",
+        timeline.timeline,
+        "The record over time, in the channel that shows the leading mode best. A mode that grows, changes "
+        "or is forced gets a panel of its own, with everything at other frequencies filtered out.",
+    ),
     Entry(
         "spectrum",
         "The spectrum",
         spectrum.spectrum,
-        "The power of the record, averaged over its channels, under that of the fitted model. Numbers mark "
-        "the modes. A peak that the model misses is one that it has not explained.",
+        "The power of the record at each frequency, averaged over its channels, and that of the fitted "
+        "model. Numbers mark the modes. A peak that the model misses is one that it has not explained.",
         lambda result: len(result.spectrum) > 0,
-    ),
-    Entry(
-        "stabilization",
-        "Stabilization diagram",
-        spectrum.stabilization,
-        "The poles of the starting DMD as its order grows. A mode of the system stays in one column, with "
-        "the same damping; poles that only fit noise wander.",
-        lambda result: len(result.stabilization) > 0,
     ),
     Entry(
         "damping",
         "Damping against frequency",
         modes.damping,
-        "Modes are numbered by importance, and those below 0 grow. An ellipse holds the true frequency "
-        "and damping together; hollow markers carry a flag.",
+        "Modes are numbered by importance, and those below 0 grow. An ellipse holds the true frequency and "
+        "damping together. Hollow markers carry a flag, and an arrow leads to the recent value of a mode "
+        "that changes.",
     ),
     Entry(
         "shapes",
         "Mode shapes",
         shapes,
-        "Each spoke is a channel: those that point the same way swing together, and opposite ones "
-        "swing against each other. Beside it are the largest channels, with their intervals.",
+        "Each spoke is a channel: those that point the same way swing together, and opposite ones swing "
+        "against each other. Beside it are the channels with the highest amplitudes, each in its own unit.",
         lambda result: not is_field(result),
     ),
     Entry(
@@ -49,62 +50,53 @@ _GALLERY = (
     ),
     RECORD._replace(
         heading="The fit over the record",
-        caption="The fit over the record (left), and what it leaves (right). The stochastic model leaves "
-        "all that is faster than its band. Where that is white sensor noise, about 95% stays within ±2σ.",
+        caption="The fit over the record (left), and what it leaves (right). If that is white sensor noise, "
+        "about 95% of it stays between the dashed lines. The stochastic model also leaves whatever is "
+        "faster than the frequencies that it searched.",
+    ),
+    Entry(
+        "stabilization",
+        "Stabilization diagram",
+        spectrum.stabilization,
+        "The frequencies that models of growing size (order) find in the record. A mode of the system stays "
+        "in one column and keeps its damping, while terms that only fit noise wander.",
+        lambda result: len(result.stabilization) > 0,
     ),
 )
 
 
 def _findings(result: Modes) -> list[Finding]:
-    rest = [Finding("plain", line) for line in result._plain_terms()]
-    if not (shown := result._worth_showing()):
-        return [Finding("plain", "No oscillation stands out from the noise."), *rest]
-    frequency, damping = result._estimates(first := shown[0])
-    detail = "".join(f"It is flagged “{flag}”: {MEANINGS[flag]}. " for flag in result.flags[first])
-    detail += f"Modes found: {len(result.frequency)}, of which {result.flagged.sum()} flagged."
-    found = [Finding("plain", f"The leading mode is at {frequency} Hz, with damping {damping}%.", detail)]
-    if result.min_damping is not None:
-        verdicts, least = result.verdicts, f"{100 * result.min_damping:g}%"
-        claim = (
-            f"Its damping is {verdicts[first].replace('undecided', 'not clearly above or below')} {least}."
-        )
-        counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("above", "below", "undecided"))
-        found.append(Finding(TONES.get(verdicts[first], "plain"), claim, f"Of all the modes: {counts}."))
-    if result.samples:
-        tone = {True: "good", False: "bad", None: "plain"}[result.confirmed]
-        found.append(Finding(tone, result._check()))
-    return [
-        *found,
-        *rest,
-        Finding("plain", result._scope(), "They leave out nonlinearity and a system that changes."),
-    ]
+    return [Finding(tone, sentence) for tone, sentence in modes_text.findings(result)]
 
 
-def _modes(result: Modes) -> Table:
-    headings, *rows = result._rows(range(len(result.frequency)))
-    columns: dict[str, Sequence[str]] = dict(zip(headings, zip(*rows, strict=True), strict=True))
-    columns["amplitude there"] = [
-        f"{with_error(sizes.flat[c], ends.reshape(-1, 2)[c])} {result.record.units[c]}"
-        for sizes, ends in zip(result.amplitude, result.amplitude_interval, strict=True)
-        for c in [sizes.argmax()]
-    ]
+def _amplitude(result: Modes, k: int, channel: int) -> str:
+    amplitude = result.amplitude[k].flat[channel]
+    interval = result.amplitude_interval[k].reshape(-1, 2)[channel]
+    return f"{modes_text.with_error(amplitude, interval)} {result.record.units[channel]}"
+
+
+def _tables(result: Modes) -> list[Table]:
+    every = range(len(result.frequency))
+    if not every:
+        return []
+    columns: dict[str, Sequence[str]] = dict(modes_text.table_columns(result, every))
+    columns["amplitude there"] = [_amplitude(result, k, channel) for k, channel in zip(every, result.largest_in, strict=True)]
     columns["flags"] = columns.pop("flags")
-    used = {flag for flags in result.flags for flag in flags}
-    meanings = "".join(f" “{flag}”: {text}." for flag, text in MEANINGS.items() if flag in used)
-    return Table(
-        "Modes",
-        f"Most important first, with {100 * result.level:g}% intervals.{meanings}",
-        columns,
-        tuple(name for name in columns if name.startswith("against")),
-        ("flags",),
-    )
+    explanations = [
+        "The most important mode comes first.",
+        modes_text.interval_scope(result),
+        modes_text.LARGEST_IN,
+        *modes_text.flag_meanings(result, every),
+    ]
+    verdicts = () if result.min_damping is None else (modes_text.verdict_heading(result.min_damping),)
+    return [Table("Modes", " ".join(explanations), columns, verdicts, ("flags",))]
 
 
 PAGE = Page(
     "Oscillation modes",
     _findings,
     _GALLERY,
-    lambda result: [_modes(result)] if len(result.frequency) else [],
+    _tables,
     run=lambda result: {"model": result.model, "delays": str(result.delays), "rank": str(result.rank)},
     channels=lambda result: {"residual ÷ sigma": result.misfit},
 )
