@@ -2,9 +2,9 @@
 
     minimize Σ_c costs_c · exp(−2·x_c)    subject to    variances(x) ≤ allowed,    low ≤ x ≤ high
 
-Here x is `log_factors`, the logarithm of each sigma over today's. The price is what it would take to get there
-by averaging sensors like today's. The method is projected Adam on an augmented Lagrangian. Call everything
-here within `jax.enable_x64()`.
+Here x is `log_factors`, the logarithm of each sigma over today's. The price is what it would take to get
+there by averaging sensors like today's. The method is projected Adam on an augmented Lagrangian. Call
+everything here within `jax.enable_x64()`.
 """
 
 from collections.abc import Callable
@@ -54,7 +54,7 @@ class Allocation:
             return jnp.log(jnp.maximum(variances(log_factors) / allowed, 1e-300))
 
         def evaluate(log_factors: Array, multipliers: Array, constrained: Array) -> tuple[Array, Array]:
-            """Return the excess, and the gradient of its augmented Lagrangian or else of its largest entry."""
+            """Return the excess, and the gradient of its augmented Lagrangian or of its largest entry."""
             value, pull_back = jax.vjp(excess, log_factors)
             is_largest = jnp.arange(len(value)) == value.argmax()
             weights = jnp.where(constrained, jnp.maximum(multipliers + _PENALTY * value, 0), is_largest)
@@ -69,16 +69,16 @@ class Allocation:
         return np.asarray(self._evaluate(log_factors, self._no_multipliers, False)[0])
 
     def worst_excess(self, log_factors: np.ndarray) -> float:
-        """Return the largest excess. It is at most 0 where the target is met, and large if the theory fails."""
+        """Return the largest excess: at most 0 where the target is met, and large if the theory fails."""
         return float(np.nan_to_num(np.max(self.excess(log_factors)), nan=_FAILED, posinf=_FAILED))
 
     def shares(self, log_factors: np.ndarray) -> np.ndarray:
-        """Return ∂ log variance / ∂ log σ² of the largest variance, scaled so that the magnitudes sum to 1."""
+        """Return ∂ log variance / ∂ log σ² of the largest variance, with magnitudes that sum to 1."""
         gradient = np.asarray(self._evaluate(log_factors, self._no_multipliers, False)[1])
         return gradient / (np.abs(gradient).sum() or 1.0)
 
     def common_shift(self, log_factors: np.ndarray, bounds: Bounds | None = None) -> float:
-        """Return the nearest shift of all `log_factors` alike, clipped to any bounds, that just meets the target.
+        """Return the nearest shift of all `log_factors` alike, within any bounds, that meets the target.
 
         It is +inf if loosening never breaks the target, and −inf if tightening never meets it.
         """

@@ -18,6 +18,7 @@ from .._noise.sigma import resolve_sigma
 from .._progress import stage
 from .._results.base import origin
 from .._results.budget import Budget
+from .._runtime.memory import reporting_exhaustion
 from .._runtime.threads import single_threaded_blas
 from .._text import listing
 from .allocate import Allocation, Bounds
@@ -49,6 +50,7 @@ class _Plan(NamedTuple):
 
 
 @with_keywords_of(BudgetOptions)
+@reporting_exhaustion()
 @single_threaded_blas()
 def budget(values: Any, dt: float | None, sigma: Any, options: BudgetOptions) -> Budget:
     """Find the loosest sigma for each channel at which an interval is as narrow as wanted.
@@ -81,7 +83,9 @@ def budget(values: Any, dt: float | None, sigma: Any, options: BudgetOptions) ->
     assert wanted is not None
     record = as_record(values, dt)
     if options.inputs is not None or record.inputs:
-        raise InputError("budget takes no inputs. Leave --inputs out, or use validate or modes, which take them.")
+        raise InputError(
+            "budget takes no inputs. Leave --inputs out, or use validate or modes, which take them."
+        )
     costs = _costs(record, options.costs)
     best_sigma = _sigma_bound(record, "min_sigma", options.min_sigma)
     worst_sigma = _sigma_bound(record, "max_sigma", options.max_sigma)
@@ -123,7 +127,9 @@ def budget(values: Any, dt: float | None, sigma: Any, options: BudgetOptions) ->
         costs=costs,
         min_sigma=present_sigma * np.exp(plan.bounds.low),
         max_sigma=present_sigma * np.exp(plan.bounds.high),
-        uniform_scale=float(np.exp(plan.common_log_factor)) if np.isfinite(plan.common_log_factor) else np.nan,
+        uniform_scale=float(np.exp(plan.common_log_factor))
+        if np.isfinite(plan.common_log_factor)
+        else np.nan,
         model=target.model,
         floor=plan.floor_width,
         duration=duration,
@@ -136,9 +142,13 @@ def _checked(options: BudgetOptions) -> BudgetOptions:
     """Return the options as plain Python values, or refuse the first that is out of range."""
     target = check_choice("target", options.target, (*QUANTITIES, "operator"))
     if options.half_width is None:
-        raise InputError("Give the wanted half_width (--half-width), such as 0.003 for ± 0.3 points of damping.")
+        raise InputError(
+            "Give the wanted half_width (--half-width), such as 0.003 for ± 0.3 points of damping."
+        )
     if target == "damping":
-        half_width = check_between("half_width, a ratio such as 0.003 for ± 0.3 points,", options.half_width, 0, 1)
+        half_width = check_between(
+            "half_width, a ratio such as 0.003 for ± 0.3 points,", options.half_width, 0, 1
+        )
     else:
         half_width = check_between("half_width", options.half_width, 0)
     samples = options.samples
@@ -155,7 +165,7 @@ def _checked(options: BudgetOptions) -> BudgetOptions:
 
 
 def _costs(record: Record, costs: Any) -> np.ndarray:
-    """Return each channel's price. Costs are spelled as sigmas are: one number, a list, or NAME=VALUE pairs."""
+    """Return each channel's price, given like a sigma: one number, a list, or NAME=VALUE pairs."""
     refusal = InputError(
         f"costs must be numbers above 0, one for each of {listing(record.channels)}, or NAME=VALUE pairs "
         f"with *=VALUE for the rest, not {costs!r:.80}."
@@ -223,7 +233,9 @@ def _search(
 
     with stage("setting up the theory"):
         if not np.isfinite(allocation.excess(today)).all():
-            raise InputError("The variance is not finite for this record. Run validate or modes on it to see why.")
+            raise InputError(
+                "The variance is not finite for this record. Run validate or modes on it to see why."
+            )
     with stage("searching for the cheapest sensors"):
         common = allocation.common_shift(today)
         bounds = _bounds(record, target.present_sigma, common, best_sigma, worst_sigma)
@@ -231,11 +243,17 @@ def _search(
         if floor <= wanted:
             log_factors = allocation.cheapest(costs, bounds)
         else:
-            nearly_best = Allocation(target.variances, target.variance_count, _NEAR_FLOOR * (floor / quantile) ** 2)
+            nearly_best = Allocation(
+                target.variances, target.variance_count, _NEAR_FLOOR * (floor / quantile) ** 2
+            )
             can_improve = nearly_best.worst_excess(today) > 0
             log_factors = nearly_best.cheapest(costs, bounds) if can_improve else bounds.clip(today)
-    present = float(quantile * np.sqrt(target.present_variance)) if target.present_variance else half_width(today)
-    return _Plan(log_factors, bounds, common, allocation.shares(today), present, half_width(log_factors), floor)
+    present = (
+        float(quantile * np.sqrt(target.present_variance)) if target.present_variance else half_width(today)
+    )
+    return _Plan(
+        log_factors, bounds, common, allocation.shares(today), present, half_width(log_factors), floor
+    )
 
 
 def _warnings(result: Budget, is_lost: bool, bias: float, has_min_sigma: bool) -> list[str]:
@@ -255,8 +273,8 @@ def _warnings(result: Budget, is_lost: bool, bias: float, has_min_sigma: bool) -
         )
     elif result.confirmed is False:
         warnings.append(
-            f"The Monte Carlo gives {result.simulated / result.achieved:.3g} times the half-width of the theory, "
-            "which holds only for small noise. Trust the Monte Carlo, and try a lower max_sigma."
+            f"The Monte Carlo gives {result.simulated / result.achieved:.3g} times the half-width of the "
+            "theory, which holds only for small noise. Trust the Monte Carlo, and try a lower max_sigma."
         )
     if bias > result.achieved:
         warnings.append(

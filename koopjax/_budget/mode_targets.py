@@ -147,9 +147,9 @@ class RingdownTarget(Target):
 class AmbientTarget(Target):
     """A mode of the stochastic model, where the sensors make only a part of the interval.
 
-    The bound of the mode alone falls short of today's variance, because of the other modes and the doubt about
-    the order. The shortfall could be a background that sensors do not touch, or a factor on the whole. The
-    variance is worked out under both readings, and the larger is used.
+    The bound of the mode alone falls short of today's variance, because of the other modes and the doubt
+    about the order. The shortfall could be a background that sensors do not touch, or a factor on the whole.
+    The variance is worked out under both readings, and the larger is used.
     """
 
     model = "stochastic"
@@ -171,7 +171,9 @@ class AmbientTarget(Target):
         undriven = oscillation.force_variance == 0
         of_frequency = quantity == "frequency"
         start = float(oscillation.rings_down or undriven)
-        self.mode = SingleMode(abs(oscillation.exponent.real), oscillation.force_variance, start, of_frequency)
+        self.mode = SingleMode(
+            abs(oscillation.exponent.real), oscillation.force_variance, start, of_frequency
+        )
         # A real wave of amplitude a is two complex ones of amplitude a/2.
         self.signal_to_noise = np.abs(result.amplitude[k] / self.present_sigma) ** 2 / 4
         self.noise = 1 / self.signal_to_noise.sum()
@@ -227,7 +229,9 @@ def _refuse_operator_options(options: BudgetOptions) -> None:
         given = getattr(options, name)
         default = BUDGET_FIELDS[name].default
         if not isinstance(given, type(default)) or given != default:
-            raise InputError(f"{name} applies to the target 'operator' only. Leave it out, or choose that target.")
+            raise InputError(
+                f"{name} applies to the target 'operator' only. Leave it out, or choose that target."
+            )
 
 
 def _chosen_mode(found: Modes, near: float | None) -> int:
@@ -242,7 +246,9 @@ def _chosen_mode(found: Modes, near: float | None) -> int:
     return k
 
 
-def _as_seen_by_looser_sensors(target: RingdownTarget, wanted_variance: float, options: BudgetOptions) -> RingdownTarget:
+def _as_seen_by_looser_sensors(
+    target: RingdownTarget, wanted_variance: float, options: BudgetOptions
+) -> RingdownTarget:
     """Return the target in the model that the loosest adequate sensors would support.
 
     A clean record shows faint poles that noisier sensors would neither see nor pay for in variance.
@@ -253,11 +259,15 @@ def _as_seen_by_looser_sensors(target: RingdownTarget, wanted_variance: float, o
         if not _MUCH_LOOSER <= factor < np.inf:
             break
         whitening = looser.ringdown.whitening
-        model = identify(target.record, replace(whitening, scale=whitening.scale * factor).sigma, delays=options.delays)
+        model = identify(
+            target.record, replace(whitening, scale=whitening.scale * factor).sigma, delays=options.delays
+        )
         pairs = model.fit.poles[model.fit.is_pair]
         if np.abs(pairs - target.pole).min(initial=np.inf) > 1 / model.fit.longest:
             break
-        looser = RingdownTarget(target.record, model, target.pole, options.target, target.present_sigma, target.request)
+        looser = RingdownTarget(
+            target.record, model, target.pole, options.target, target.present_sigma, target.request
+        )
     return looser if looser.ringdown.fit.rank < target.ringdown.fit.rank else target
 
 
@@ -303,8 +313,8 @@ def mode_target(record: Record, sigma: object, options: BudgetOptions) -> Target
         target = AmbientTarget(assembled, k, options.target, request)
         target.notes = (
             *fit.notes,
-            "The budget takes the mode alone, under its random forces, the sensors' noise and a background that "
-            "accounts for the rest of today's interval. The Monte Carlo simulates the whole model.",
+            "The budget takes the mode alone, under its random forces, the sensors' noise and a background "
+            "that accounts for the rest of today's interval. The Monte Carlo simulates the whole model.",
         )
     else:
         target = _ringdown_target(assembled, k, ringdown, request, options)

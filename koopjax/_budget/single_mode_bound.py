@@ -50,7 +50,8 @@ class SingleMode(NamedTuple):
         line = 1 / (rate**2 + distance**2)
         power = self.force * line + noise
 
-        # The size and phase of the start are unknown, and so is the force. Each takes away a Schur complement.
+        # The size and phase of the start are unknown, and so is the force. Each takes away a Schur
+        # complement.
         ringing = 2 * weights * self.start**2 * line / power
         from_ringing = ringing @ line - (ringing @ (rate * line)) ** 2 / (ringing.sum() + _TINY)
         random = rows * weights * (self.force * line / power) ** 2

@@ -72,7 +72,9 @@ class Target(abc.ABC):
 def require_noise(sigma: np.ndarray) -> None:
     """Refuse a channel without noise, against which no other sensor can be priced."""
     if not sigma.all():
-        raise InputError("A budget prices sensors against today's, so it needs a sigma above 0 on every channel.")
+        raise InputError(
+            "A budget prices sensors against today's, so it needs a sigma above 0 on every channel."
+        )
 
 
 def width_that_holds(absolute_errors: np.ndarray, level: float) -> SimulatedWidth:

@@ -45,15 +45,19 @@ def _power(oscillation: Oscillation, spread: np.ndarray) -> float:
 
 
 def _with_faint_flags(oscillations: Sequence[Oscillation], spread: np.ndarray) -> list[Oscillation]:
-    """Flag the negligible oscillations. Drift and cancelling terms can dwarf any mode, so they set no scale."""
+    """Flag negligible oscillations. Drift and cancelling terms can dwarf a mode, so they set no scale."""
     inflated = NOT_COUNTED | {Flag.UNRESOLVED}
-    strongest = max((_power(each, spread) for each in oscillations if inflated.isdisjoint(each.flags)), default=0)
+    strongest = max(
+        (_power(each, spread) for each in oscillations if inflated.isdisjoint(each.flags)), default=0
+    )
 
     def is_faint(oscillation: Oscillation) -> bool:
         visible = np.max(oscillation.mean_square / spread**2) >= _VISIBLE_IN_A_CHANNEL
         return _power(oscillation, spread) < _FAINT_ENERGY * strongest and not visible
 
-    return [replace(each, flags=(*each.flags, Flag.FAINT)) if is_faint(each) else each for each in oscillations]
+    return [
+        replace(each, flags=(*each.flags, Flag.FAINT)) if is_faint(each) else each for each in oscillations
+    ]
 
 
 def _energy_shares(oscillations: Sequence[Oscillation], spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,9 +118,7 @@ class _Estimates(NamedTuple):
     covariance: np.ndarray
 
 
-def _estimates(
-    poles: Sequence[Oscillation | LocalEstimate | None], dt: float, quantile: float
-) -> _Estimates:
+def _estimates(poles: Sequence[Oscillation | LocalEstimate | None], dt: float, quantile: float) -> _Estimates:
     """Convert exponents and their covariances, with NaN for each None."""
     points = np.full((len(poles), 2), np.nan)
     covariance = np.full((len(poles), 2, 2), np.nan)
@@ -173,7 +175,9 @@ def _change_fields(oscillations: Sequence[Oscillation], dt: float, quantile: flo
     worst = _estimates([change.worst if change else None for change in changes], dt, quantile)
     spans = [(change.worst.start, change.worst.end) if change else (np.nan, np.nan) for change in changes]
     return {
-        "change_time": np.array([change.time if change and change.is_clear else np.nan for change in changes]),
+        "change_time": np.array(
+            [change.time if change and change.is_clear else np.nan for change in changes]
+        ),
         "recent_frequency": recent.frequency,
         "recent_frequency_interval": recent.frequency_interval,
         "recent_damping": recent.damping,
@@ -278,7 +282,9 @@ def assemble(
     assert record.dt is not None
     dt = record.dt
     upper = (1 + level) / 2
-    quantile = float(special.stdtrit(fit.freedom, upper) if np.isfinite(fit.freedom) else special.ndtri(upper))
+    quantile = float(
+        special.stdtrit(fit.freedom, upper) if np.isfinite(fit.freedom) else special.ndtri(upper)
+    )
 
     candidates = _with_faint_flags(fit.oscillations, fit.spread)
     energy, energy_error = _energy_shares(candidates, fit.spread)

@@ -12,6 +12,7 @@ from .._io.record import Record
 from .._noise.sigma import resolve_sigma
 from .._results.base import origin
 from .._results.modes import Modes
+from .._runtime.memory import reporting_exhaustion
 from .._runtime.threads import single_threaded_blas
 from .assembly import assemble, stored_settings
 from .bootstrap import Refitter, with_coverage
@@ -31,6 +32,7 @@ _FIELDS_BY_CHANNEL = (
 
 
 @with_keywords_of(ModesOptions)
+@reporting_exhaustion()
 @single_threaded_blas()
 def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> Modes:
     """Find the oscillations of the system behind a noisy record, with intervals.
@@ -66,7 +68,8 @@ def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> M
     record = with_inputs(as_record(values, dt), options.inputs)[0]
     if len(record.channels) > MOST_CHANNELS:
         raise InputError(
-            f"modes takes up to {MOST_CHANNELS:,} channels, not {len(record.channels):,}. Thin or crop the grid."
+            f"modes takes up to {MOST_CHANNELS:,} channels, not {len(record.channels):,}. Thin or crop the "
+            "grid."
         )
     check_record(record, options.model)
     assert record.dt is not None
@@ -121,7 +124,9 @@ def _band_in_hertz(band: Any, dt: float) -> tuple[float, float] | None:
         raise refusal
     nyquist = 0.5 / dt
     if low >= nyquist:
-        raise InputError(f"band starts at {low:g} Hz, but this record shows only up to {nyquist:.4g} Hz. Lower it.")
+        raise InputError(
+            f"band starts at {low:g} Hz, but this record shows only up to {nyquist:.4g} Hz. Lower it."
+        )
     return low, min(high, nyquist)
 
 
@@ -130,5 +135,7 @@ def _on_grid(result: Modes, record: Record) -> Modes:
     if not record.shape or record.inputs:
         return result
     flat = {name: getattr(result, name) for name in _FIELDS_BY_CHANNEL}
-    gridded = {name: array.reshape(len(array), *record.shape, *array.shape[2:]) for name, array in flat.items()}
+    gridded = {
+        name: array.reshape(len(array), *record.shape, *array.shape[2:]) for name, array in flat.items()
+    }
     return replace(result, **gridded)

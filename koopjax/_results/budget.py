@@ -119,9 +119,9 @@ def _outcome(result: Budget) -> list[Finding]:
     else:
         answer = Finding("good", "Today's sensors already meet the target.")
     widths = (
-        f"The {100 * result.level:g}% interval of {result.subject} is {_width(result, result.present)} today, "
-        f"and {_width(result, result.wanted)} is wanted. The {'plan' if result.feasible else 'best plan'} below "
-        f"gives {_width(result, result.achieved)}."
+        f"The {100 * result.level:g}% interval of {result.subject} is {_width(result, result.present)} "
+        f"today, and {_width(result, result.wanted)} is wanted. The "
+        f"{'plan' if result.feasible else 'best plan'} below gives {_width(result, result.achieved)}."
     )
     return [answer, Finding("plain", widths)]
 
@@ -130,16 +130,21 @@ def _alternatives(result: Budget) -> list[Finding]:
     """Say what uniform sensors or a longer record would do, and what no sensor can."""
     sentences = []
     if np.isfinite(result.uniform_scale):
-        sentences.append(f"Multiplying every sigma by {result.uniform_scale:.3g} would just meet the target too.")
+        sentences.append(
+            f"Multiplying every sigma by {result.uniform_scale:.3g} would just meet the target too."
+        )
     if result.model and result.floor > _NEGLIGIBLE_FLOOR * result.present:
         sentences.append(
             f"Perfect sensors would still leave {_width(result, result.floor)}, which is "
-            f"{100 * result.floor / result.present:.0f}% of today's interval: that part comes from random loads."
+            f"{100 * result.floor / result.present:.0f}% of today's interval: that part comes from random "
+            "loads."
         )
     if np.isinf(result.duration):
         sentences.append("A longer record would not meet the target, because the mode dies away.")
     elif np.isfinite(result.duration):
-        sentences.append(f"With today's sensors, the target takes about {_length(result.duration)} of record.")
+        sentences.append(
+            f"With today's sensors, the target takes about {_length(result.duration)} of record."
+        )
     return [Finding("plain", sentence) for sentence in sentences]
 
 
@@ -166,5 +171,7 @@ def _channel_rows(result: Budget) -> list[list[str]]:
     rows = [["channel", "share of variance (%)", "sigma today", "sigma needed", "factor"]]
     for c in channel_order(result)[:_MOST_PRINTED]:
         sigmas = (result.present_sigma[c], result.sigma[c], result.sigma[c] / result.present_sigma[c])
-        rows.append([result.record.channels[c], f"{100 * result.share[c]:.1f}", *(f"{s:.3g}" for s in sigmas)])
+        rows.append(
+            [result.record.channels[c], f"{100 * result.share[c]:.1f}", *(f"{s:.3g}" for s in sigmas)]
+        )
     return rows

@@ -139,11 +139,13 @@ def _episode(result: Modes, k: int) -> str:
     where = f"{size} in {listing([result.record.channels[highest.channel]])}"
     since = f"about {_seconds(result, start)}" if starts_inside else "the start of the record"
     if Flag.GROWING in result.flags[k]:
-        return f"An oscillation at {_hertz(result, k)} is growing. It shows from {since}, and reaches {where}."
+        return (
+            f"An oscillation at {_hertz(result, k)} is growing. It shows from {since}, and reaches {where}."
+        )
     if not (starts_inside or ends_inside):
         return (
-            f"An oscillation at {_hertz(result, k)} is sustained throughout the record, with a peak amplitude "
-            f"of {where}."
+            f"An oscillation at {_hertz(result, k)} is sustained throughout the record, with a peak "
+            f"amplitude of {where}."
         )
     until = _seconds(result, end) if ends_inside else "the end of the record"
     return (
@@ -206,7 +208,11 @@ def _verdicts(result: Modes, shown: Sequence[int], min_damping: float) -> list[F
         "undecided": f"The record does not settle whether damping is above {limit} at",
         "above": f"Damping is above {limit} at",
     }
-    tones: dict[str, Literal["good", "bad", "plain"]] = {"below": "bad", "undecided": "plain", "above": "good"}
+    tones: dict[str, Literal["good", "bad", "plain"]] = {
+        "below": "bad",
+        "undecided": "plain",
+        "above": "good",
+    }
     found = []
     for verdict, claim in claims.items():
         if modes := [k for k in shown if result.verdicts[k] == verdict]:
@@ -228,7 +234,9 @@ def _without_oscillation(result: Modes, shown: Iterable[int]) -> list[Finding]:
     found = []
     if len(result.rate_interval):
         rates = ", ".join(map(with_error, result.rates, result.rate_interval))
-        sentence = f"The record also holds terms exp(rate·t) that do not oscillate, with rates {rates} a second."
+        sentence = (
+            f"The record also holds terms exp(rate·t) that do not oscillate, with rates {rates} a second."
+        )
         if (result.rate_interval[:, 0] > 0).any():
             sentence += " A rate above 0 means that the record drifts, or is unstable."
         found.append(Finding("plain", sentence))
@@ -244,8 +252,12 @@ def _without_oscillation(result: Modes, shown: Iterable[int]) -> list[Finding]:
 def _monte_carlo(result: Modes) -> Finding:
     shares = result.coverage[~result.flagged]
     if not np.isfinite(shares).any():
-        return Finding("plain", f"The Monte Carlo of {result.samples:,} records has no unflagged mode to judge.")
-    span = " to ".join(dict.fromkeys(f"{100 * share:.0f}%" for share in (np.nanmin(shares), np.nanmax(shares))))
+        return Finding(
+            "plain", f"The Monte Carlo of {result.samples:,} records has no unflagged mode to judge."
+        )
+    span = " to ".join(
+        dict.fromkeys(f"{100 * share:.0f}%" for share in (np.nanmin(shares), np.nanmax(shares)))
+    )
     held = f"the unflagged modes' intervals held the truth in {span} of {result.samples:,} simulated records"
     if result.confirmed is None:
         return Finding("plain", f"The Monte Carlo has too few samples to tell: {held}.")
@@ -264,6 +276,7 @@ def findings(result: Modes) -> list[Finding]:
         found = [_leading_mode(result, real[0]) if real else nothing]
     if result.min_damping is not None and real:
         found += _verdicts(result, shown, result.min_damping)
+        found.sort(key=lambda finding: finding.tone != "bad")
     found += _without_oscillation(result, shown)
     return [*found, _monte_carlo(result)] if result.samples else found
 
@@ -292,7 +305,8 @@ def table_columns(result: Modes, shown: Sequence[int]) -> dict[str, list[str]]:
     }
     if any(np.isfinite(result.change_time[k]) for k in shown):
         cells["recent damping (%)"] = [
-            _recent_damping(result, k).rstrip("%") if np.isfinite(result.change_time[k]) else "" for k in shown
+            _recent_damping(result, k).rstrip("%") if np.isfinite(result.change_time[k]) else ""
+            for k in shown
         ]
     if result.min_damping is not None:
         cells[verdict_heading(result.min_damping)] = [result.verdicts[k] for k in shown]

@@ -5,6 +5,7 @@ import pytest
 
 import koopjax
 from koopjax import plots
+from koopjax._results.modes_text import worth_showing
 
 TIME = np.arange(600) / 30
 
@@ -60,7 +61,7 @@ def test_a_negligible_mode_gets_no_verdict():
     values = wave(TIME, 0.5, 0.05, [1, 1j, 2]) + wave(TIME, 2, 0.005, [1e-3, -1e-3, 1e-3j])
     found = koopjax.modes(values + noise((600, 3), 1e-4), 1 / 30, min_damping=0.03)
     assert found.flags == ((), ("faint",)) and found.verdicts == ("above", "undecided")
-    assert "faint" not in found.describe()
+    assert worth_showing(found) == [0]
 
 
 def test_a_field_gives_its_modes_as_pictures_with_pointwise_intervals():
@@ -83,4 +84,6 @@ def test_the_terminal_shows_every_poorly_damped_mode():
     values += wave(TIME, 6, 0.02, 0.3 * shapes[9])
     found = koopjax.modes(values + noise((600, 4)), 1 / 30, min_damping=0.03)
     assert found.verdicts == ("above",) * 9 + ("below",)
-    assert "below" in found.describe() and "also lists 1 " in found.describe()
+    first_line, *_ = lines = found.describe().splitlines()
+    assert first_line == "Damping is below 3% at 6 Hz."
+    assert [int(line.split()[0]) for line in lines if line[:1].isdigit()] == [1, 2, 3, 4, 5, 6, 7, 8, 10, 1]

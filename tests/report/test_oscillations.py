@@ -45,9 +45,9 @@ def test_modes_say_what_their_intervals_cover(found, tmp_path):
     text = Page(tmp_path).text
     frequency, damping = re.findall(r"leading mode is at (\S+) ± \S+ Hz, with damping (\S+) ±", text)[0]
     assert (float(frequency), float(damping)) == pytest.approx((0.5, 4.77), rel=0.01)
-    assert "Its damping is above 3%." in text
-    assert "cover white sensor noise" in text and "Read with care." in text
+    assert "Damping is above 3% at 0.5 Hz" in text
+    assert "under white sensor noise" in text and "Read with care." in text
 
     plots.report(replace(found, frequency=np.zeros(0)), tmp_path)
     assert "No oscillation stands out" in Page(tmp_path).text
-    assert figures(tmp_path) == {"record.png", "spectrum.png", "stabilization.png"}
+    assert figures(tmp_path) == {"timeline.png", "record.png", "spectrum.png", "stabilization.png"}

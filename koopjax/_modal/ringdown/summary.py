@@ -90,8 +90,8 @@ def _sigma_notes(record: Record, model: RingdownModel, noise: Noise, sigma: np.n
 def _method_notes(record: Record, model: RingdownModel, rank_given: bool) -> tuple[str, ...]:
     chosen = "as given" if rank_given else "as many as the record supports"
     notes = [
-        f"The fit has {model.fit.rank} eigenvalues, {chosen}. It is a maximum-likelihood fit with each channel "
-        f"weighted by its noise, started from a DMD with {model.delays} delays."
+        f"The fit has {model.fit.rank} eigenvalues, {chosen}. It is a maximum-likelihood fit with each "
+        f"channel weighted by its noise, started from a DMD with {model.delays} delays."
     ]
     if not rank_given and model.fit.rank >= model.most_rank - 1:
         notes.append(

@@ -1,4 +1,4 @@
-"""The change of coordinates under which the sensor noise has unit covariance, and the least credible noise."""
+"""The coordinates in which the sensor noise has unit covariance, and the least credible noise."""
 
 from dataclasses import dataclass
 

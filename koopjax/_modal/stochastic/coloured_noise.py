@@ -18,10 +18,10 @@ from scipy import special
 
 from ..._io.record import Record
 from .. import steady
-from ..ringdown import adequacy, evidence, intervals
-from ..ringdown.fit import Fit, inverse, polish, project
-from ..ringdown.flags import judge
-from ..ringdown.identify import Ringdown, identify
+from ..ringdown import adequacy, significance, uncertainty
+from ..ringdown.identify import RingdownModel, identify
+from ..ringdown.quality_flags import assess
+from ..ringdown.variable_projection import ExponentialFit, fit_amplitudes, levenberg_marquardt
 from ..stretches import stretches
 from .poles import rms_errors
 from .quality_flags import is_unresolved
@@ -55,7 +55,7 @@ class ColouredRingdown:
         taps: Each channel's whitening filter, which starts with 1.
     """
 
-    model: Ringdown
+    model: RingdownModel
     rows: Int[np.ndarray, " rows"]
     taps: Float[np.ndarray, "channels lags"]
 
@@ -82,9 +82,9 @@ def _residuals(
     if second_half:
         segments = [values[len(values) // 2 :] for values in segments]
     residuals = []
-    for piece in project(poles, segments).pieces:
-        polynomials = np.vander(np.linspace(-1, 1, len(piece.residual)), 3 if second_half else 1)
-        residuals.append(project_out(piece.residual.T, orthonormal_rows(polynomials.T)).T)
+    for segment in fit_amplitudes(poles, segments).segment_fits:
+        polynomials = np.vander(np.linspace(-1, 1, len(segment.residual)), 3 if second_half else 1)
+        residuals.append(project_out(segment.residual.T, orthonormal_rows(polynomials.T)).T)
     return residuals
 
 
@@ -141,7 +141,7 @@ def _looks_like_sensor_noise(
     if width < 2:
         return True
     bartlett = -(rows - (2 * width + 11) / 6) * np.linalg.slogdet(white.T @ white)[1]
-    return bool(special.chdtrc(width * (width - 1) / 2, bartlett) > adequacy.CHANCE)
+    return bool(special.chdtrc(width * (width - 1) / 2, bartlett) > adequacy.FALSE_REJECTION)
 
 
 def _rough_sigma(record: Record) -> Float[np.ndarray, " channels"]:
@@ -157,7 +157,7 @@ def fit_coloured_ringdown(record: Record, poles: Complex[np.ndarray, " poles"]) 
     if not _looks_like_sensor_noise(residuals, taps):
         return None
     filtered, _ = _filter_record(record, taps)
-    if adequacy.crowded(filtered, _rough_sigma(filtered)):
+    if adequacy.has_too_many_components(filtered, _rough_sigma(filtered)):
         return None
     first_model = identify(filtered, _rough_sigma(filtered), refine=True)
 
@@ -167,7 +167,7 @@ def fit_coloured_ringdown(record: Record, poles: Complex[np.ndarray, " poles"]) 
     model = identify(filtered, _rough_sigma(filtered), refine=True)
 
     channel_count, tap_count = taps.shape
-    marks = judge(model)[0]
+    marks = assess(model).flags
     if tap_count == 1 or not model.fit.poles.imag.any() or adequacy.objection(model, marks, False):
         return None
     if channel_count == 1 and (tap_count > 2 or any(marked.any() for marked in marks.values())):
@@ -175,14 +175,14 @@ def fit_coloured_ringdown(record: Record, poles: Complex[np.ndarray, " poles"]) 
     return ColouredRingdown(model, rows, taps)
 
 
-def _refit_after_settling(fit: Fit) -> Fit:
+def _refit_after_settling(fit: ExponentialFit) -> ExponentialFit:
     """Return the fit without the first rows, where terms that die too fast to be found bias the others."""
     leading = fit.poles[(fit.energies().sum(axis=0) * fit.poles.imag).argmax()]
     settling_rows = int(_SETTLING_RADIANS / abs(leading))
     segments = [
         values[min(settling_rows, int(_MAX_SKIPPED_SHARE * len(values))) :] for values in fit.segments
     ]
-    return polish(project(fit.poles, segments), 3)
+    return levenberg_marquardt(fit_amplitudes(fit.poles, segments), 3)
 
 
 def _absorbed_share(ringdown: ColouredRingdown) -> float:
@@ -191,7 +191,7 @@ def _absorbed_share(ringdown: ColouredRingdown) -> float:
     mean_power = np.mean(np.abs(ringdown.gain(1j * np.linspace(0, np.pi, 500))) ** -2, axis=0)
     # Each amplitude takes one row's worth of the noise at its own frequency. The offset's frequency is 0.
     relative_power = np.abs(ringdown.gain(1j * np.append(fit.poles.imag, 0))) ** -2 / mean_power
-    amplitude_counts = np.append(1 + (fit.poles.imag != 0), 1) * len(fit.pieces)
+    amplitude_counts = np.append(1 + (fit.poles.imag != 0), 1) * len(fit.segment_fits)
     return min(
         float(amplitude_counts @ relative_power.mean(axis=1)) / len(ringdown.rows), _MAX_ABSORBED_SHARE
     )
@@ -207,14 +207,14 @@ def ringdown_terms(ringdown: ColouredRingdown) -> list[Term]:
     fit = model.fit
     settled = _refit_after_settling(fit)
     poles = (fit.poles + settled.poles) / 2
-    full_covariance = inverse(settled.information()) / (1 - _absorbed_share(ringdown))
-    marks = judge(model)[0]
-    amplitude_errors = intervals.shapes(model).amplitude.error
+    full_covariance = settled.covariance() / (1 - _absorbed_share(ringdown))
+    marks = assess(model).flags
+    amplitude_errors = [shape.amplitude_error for shape in uncertainty.mode_shapes(model)]
     gains = ringdown.gain(fit.poles)
     energies = fit.energies()
-    row_count = sum(piece.count for piece in fit.pieces)
+    row_count = sum(segment.row_count for segment in fit.segment_fits)
     leading = (energies.sum(axis=0) * poles.imag).argmax()
-    may_hide_another = evidence.split_chances(settled) < _SPLIT_P_VALUE
+    may_hide_another = significance.single_mode_p_values(settled) < _SPLIT_P_VALUE
 
     found = []
     for k, pole in enumerate(poles):
@@ -233,7 +233,7 @@ def ringdown_terms(ringdown: ColouredRingdown) -> list[Term]:
                 flags.append("unresolved")
 
         strongest = energies[:, k].argmax()
-        whitened_phasor = fit.pieces[strongest].phasors[k]
+        whitened_phasor = fit.segment_fits[strongest].phasors[k]
         phasor = model.whitening.undo(whitened_phasor) / gains[k]
         errors = amplitude_errors[pair] / np.abs(gains[k]) if pole.imag else np.zeros(len(phasor))
         found.append(

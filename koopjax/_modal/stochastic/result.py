@@ -11,10 +11,11 @@ from scipy import signal
 from ..._io.record import Record, unnamed
 from ..._noise.sigma import Noise
 from ..._progress import stage
+from .. import spectra
 from ..model_fit import Decay, ModelFit, Oscillation, Simulation, Simulator
-from ..ringdown import stabilization
-from ..ringdown.fit import project
-from ..ringdown.identify import deviations
+from ..ringdown.identify import poles_by_order
+from ..ringdown.variable_projection import fit_amplitudes
+from ..ringdown.whitening import standard_deviations
 from ..stretches import stretches
 from . import simulation
 from .coloured_noise import ColouredRingdown, fit_coloured_ringdown, ringdown_terms
@@ -144,7 +145,9 @@ def _report_innovations(
     leading = model.band_fits[0]
     return ModelFit(
         model="stochastic",
-        oscillations=_oscillations(found, lambda onset: int(model.rows_at(np.array(onset))), simulation_of),
+        oscillations=_oscillations(
+            found, lambda onset: int(model.rows_at(np.array([onset]))[0]), simulation_of
+        ),
         decays=_decays(found),
         spread=model.channel_scale,
         fitted=fitted,
@@ -171,9 +174,9 @@ def _report_coloured_ringdown(
     model = ringdown.model
     parts = stretches(record)
     fitted = np.full_like(record.values, np.nan)
-    unfiltered = project(model.fit.poles, [part.laid_out(record.values) for part in parts])
-    for part, piece in zip(parts, unfiltered.pieces, strict=True):
-        fitted[part.rows] = record.values[part.rows] - piece.residual[part.places]
+    unfiltered = fit_amplitudes(model.fit.poles, [part.laid_out(record.values) for part in parts])
+    for part, segment in zip(parts, unfiltered.segment_fits, strict=True):
+        fitted[part.rows] = record.values[part.rows] - segment.residual[part.positions]
     clean = np.where(np.isnan(fitted), record.values, fitted)
 
     def draw(generator: np.random.Generator, count: int, factor: np.ndarray | None) -> list[Record]:
@@ -198,8 +201,8 @@ def _report_coloured_ringdown(
         fitted=fitted,
         sigma=sigma,
         misfit=_misfit(record, fitted, sigma),
-        spectrum=stabilization.spectrum(record, fitted, noise_power),
-        poles_by_order=stabilization.orders(model),
+        spectrum=spectra.of_record_and_fit(record, fitted, noise_power),
+        poles_by_order=poles_by_order(model),
         delays=model.delays,
         rank=model.fit.rank,
         notes=(
@@ -238,4 +241,4 @@ def fit_stochastic(
             ringdown = fit_coloured_ringdown(record, np.array([term.exponent for term in clear]))
             if ringdown is not None:
                 return _report_coloured_ringdown(record, ringdown, band, model.channel_scale)
-        return _report_innovations(record, model, found, deviations(noise.sigma))
+        return _report_innovations(record, model, found, standard_deviations(noise.sigma))

@@ -94,7 +94,9 @@ def _draw_all_modes(axes: Axes, result: Modes) -> None:
     # An ellipse that reaches 0 Hz would be a streak across the plot.
     for k in np.flatnonzero(result.frequency_interval[:, 0] > 0).tolist():
         flagged = result.flagged[k]
-        outline = _confidence_ellipse(result, k, ec=BLUE, lw=0.8, alpha=0.3 if flagged else 1, in_layout=False)
+        outline = _confidence_ellipse(
+            result, k, ec=BLUE, lw=0.8, alpha=0.3 if flagged else 1, in_layout=False
+        )
         # A flagged mode's ellipse can be vast. As a plain artist it does not set the scale.
         (axes.add_artist if flagged else axes.add_patch)(outline)
     axes.margins(0.06, 0.12)

@@ -24,7 +24,9 @@ def _stored_rows(result: Modes, field: str) -> np.ndarray:
     needs.expect(result, Modes)
     rows = getattr(result, field)
     if not len(rows):
-        raise needs.NothingToDraw(f"This result holds no {field}. Run modes again, on a record that oscillates.")
+        raise needs.NothingToDraw(
+            f"This result holds no {field}. Run modes again, on a record that oscillates."
+        )
     return rows
 
 

@@ -80,7 +80,9 @@ def _tables(result: Modes) -> list[Table]:
     if not every:
         return []
     columns: dict[str, Sequence[str]] = dict(modes_text.table_columns(result, every))
-    columns["amplitude there"] = [_amplitude(result, k, channel) for k, channel in zip(every, result.largest_in, strict=True)]
+    columns["amplitude there"] = [
+        _amplitude(result, k, channel) for k, channel in zip(every, result.largest_in, strict=True)
+    ]
     columns["flags"] = columns.pop("flags")
     explanations = [
         "The most important mode comes first.",
