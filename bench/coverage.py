@@ -20,7 +20,7 @@ import numpy as np
 
 import koopjax
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "oscillations"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "modal"))
 from ringdowns import SYSTEMS, TWINS, Found, Ringdown, Score, by_koopjax, score
 
 Row = list[str]

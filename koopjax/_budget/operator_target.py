@@ -44,7 +44,7 @@ class OperatorTarget(Target):
         # A total vector error in sigma may have added to the gain and the offset.
         keywords = sensors | {"gain": noise.gain, "offset": noise.offset}
         keywords |= {"dictionary": options.dictionary, "delays": options.delays, "rank": options.rank}
-        self.keywords = {name: value for name, value in keywords.items() if value is not None}
+        self.keywords: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
 
         size = jax.eval_shape(self._experiment, np.zeros(len(self.present_sigma))).operator.shape[0]
         self.elements = np.arange(size**2)

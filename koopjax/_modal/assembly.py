@@ -72,7 +72,7 @@ def _energy_shares(oscillations: Sequence[Oscillation], spread: np.ndarray) -> t
         return shares, np.array(exact, float)
     # A power has twice the relative error of its phasors, and the others' errors move a share too.
     relative_errors = [
-        np.linalg.norm(each.amplitude_error / spread) / max(np.linalg.norm(each.phasor / spread), _TINY)
+        np.linalg.norm(each.amplitude_error / spread) / (np.linalg.norm(each.phasor / spread) + _TINY)
         for each in oscillations
     ]
     sensitivity = np.eye(len(shares)) - shares[:, None]
@@ -139,7 +139,7 @@ def _estimates(poles: Sequence[Oscillation | LocalEstimate | None], dt: float, q
 
 def _by_channel(rows: Sequence[np.ndarray], width: int, dtype: type = float) -> np.ndarray:
     """Stack one array for each mode. Inputs have no part in a mode, and get 0."""
-    table = np.zeros((len(rows), width), dtype)
+    table: np.ndarray = np.zeros((len(rows), width), dtype)
     for target, row in zip(table, rows, strict=True):
         target[: len(row)] = row
     return table

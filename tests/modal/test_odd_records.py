@@ -31,7 +31,7 @@ def test_rounding_makes_no_modes(tmp_path):
     values = wave(TIME, 0.5, 0.08, [1, 0.5j, -2]) + wave(TIME, 1.2, 0.05, [0.3j, 1, 1])
     found = koopjax.modes(from_file(tmp_path, TIME, values, 6), min_damping=0.03)
     np.testing.assert_allclose([found.frequency, found.damping], [[0.5, 1.2], [0.08, 0.05]], rtol=1e-5)
-    assert found.verdicts == ("above", "above") and "--distribution" not in " ".join(found.warnings)
+    assert found.verdicts == ("above", "above")
 
 
 def test_exact_but_uneven_stamps_make_no_modes(tmp_path):

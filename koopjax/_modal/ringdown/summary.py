@@ -54,7 +54,7 @@ def _oscillations(
     oscillations = []
     shapes = uncertainty.mode_shapes(model)
     for pair, (k, shape) in enumerate(zip(np.flatnonzero(fit.is_pair), shapes, strict=True)):
-        parameters = [k, len(fit.poles) + pair]
+        parameters = np.array([k, len(fit.poles) + pair])
         widening = float(quality.widening[pair])
         oscillations.append(
             Oscillation(

@@ -101,7 +101,7 @@ def mode_shapes(model: RingdownModel) -> list[ModeShape]:
     shapes = []
     for pair, (k, index) in enumerate(zip(pairs, strongest, strict=True)):
         segment = fit.segment_fits[index]
-        columns = [k, len(fit.poles) + pair]
+        columns = np.array([k, len(fit.poles) + pair])
         phasor = model.whitening.undo(segment.phasors[k])
         by_noise = np.outer(model.whitening.scale, to_phasor @ segment.inverse_factor[columns])
         by_poles = (to_phasor @ responses[index][:, columns]).T
