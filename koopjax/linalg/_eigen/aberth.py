@@ -12,6 +12,7 @@ values at p distinct nodes s determine it, through the Weierstrass corrections w
 Unlike the QR algorithm, every matrix takes the same steps, so a batch vectorizes. The batch is the last axis.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
@@ -59,6 +60,8 @@ _PILOT_STEPS = 8
 _NODE_DISTANCE = 0.3
 _START_DISTANCE = -0.35
 _CPU_SUM_WIDTH = 4  # a CPU vectorizes a reduction only when it is this short
+_MIDDLE_STAGE_WIDTHS = (3, 4, 5)
+_WIDEST_LAST_STAGE = 6
 _FAR = 1e15  # a padded root lies so far away that it adds nothing, yet its square fits in float32
 
 # Nothing here scales a matrix, so its norm must be moderate for its fourth power to stay in range.
@@ -304,7 +307,7 @@ def _sum_over_nodes(
 
     The first two arrays are the parts of a position, and are padded with `_FAR`. The others are padded with
     zeros. On a GPU a short sum is unrolled, and fuses with what follows. A CPU vectorizes a reduction only
-    when it is short, so there the sum takes two stages.
+    when it is short, so there the sum takes several stages.
     """
     p = len(arrays[0])
     is_own = np.eye(p, dtype=arrays[0].dtype)[..., None]
@@ -314,17 +317,33 @@ def _sum_over_nodes(
             return sum_rows(*terms(is_own, *by_node), platform=platform)
         each_node = (terms(is_own[j], *(array[j] for array in by_node)) for j in range(p))
         return tuple(reduce(jnp.add, summands) for summands in zip(*each_node, strict=True))
-    width = min(p, _CPU_SUM_WIDTH)
-    padding = -p % width
+    widths = _stage_widths(p)
+    padding = math.prod(widths) - p
 
-    def in_blocks(array: Array | np.ndarray, fill: float) -> Array | np.ndarray:
-        if padding:
-            array = fusion_barrier(jnp.pad(array, ((0, padding), (0, 0), (0, 0)), constant_values=fill))
+    def padded(array: Array | np.ndarray, fill: float) -> Array | np.ndarray:
+        if not padding:
+            return array
+        return fusion_barrier(jnp.pad(array, ((0, padding), (0, 0), (0, 0)), constant_values=fill))
+
+    def in_blocks(array: Array | np.ndarray, width: int) -> Array | np.ndarray:
         return array.reshape(width, -1, *array.shape[1:])
 
-    blocks = (in_blocks(array, _FAR if k < 2 else 0) for k, array in enumerate(by_node))
-    partial_sums = sum_rows(*terms(in_blocks(is_own, 0), *blocks), platform=platform)
-    return sum_rows(*partial_sums, platform=platform)
+    blocks = (in_blocks(padded(array, _FAR if k < 2 else 0), widths[0]) for k, array in enumerate(by_node))
+    sums = sum_rows(*terms(in_blocks(padded(is_own, 0), widths[0]), *blocks), platform=platform)
+    for width in widths[1:-1]:
+        sums = sum_rows(*(in_blocks(partial_sums, width) for partial_sums in sums), platform=platform)
+    return sum_rows(*sums, platform=platform)
+
+
+def _stage_widths(p: int) -> list[int]:
+    """Return the number of terms that each stage of a CPU's sum adds. Their product is p or a little more."""
+    widths = [min(p, _CPU_SUM_WIDTH)]
+    remaining = -(-p // widths[0])
+    while remaining > _WIDEST_LAST_STAGE:
+        # The widest stage among those that need the least padding.
+        widths.append(min(_MIDDLE_STAGE_WIDTHS, key=lambda width: (-remaining % width, -width)))
+        remaining = -(-remaining // widths[-1])
+    return [*widths, remaining]
 
 
 def _aberth_step(
