@@ -1,1 +1,12 @@
-"""What is known of the sensors' noise: given, derived from a datasheet, or estimated."""
+"""The noise model: a sensor reads (1 + gain error) × signal + offset + noise.
+
+From the user's options and the record to numbers:
+
+- `sensors.resolve_noise` is the entry point, and returns a `sigma.Noise`. `sigma.resolve_sigma` does the same
+  where only white noise is modelled.
+- `specification` parses what the user states: numbers, datasheet figures and filters.
+- `from_record` and `estimation` find what the user does not state, and `rounding` sets a floor under it.
+
+From those numbers to moments and draws: `covariance`, `filtering`, `distribution`, `calibration`, `variates`
+and `random`.
+"""

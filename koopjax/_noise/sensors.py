@@ -1,85 +1,98 @@
-"""All that a user says of the sensors, as numbers: noise, its colour, and calibration errors."""
-
-from typing import Any
+"""All that a user says of the sensors, as numbers: the noise, its colour, and the calibration errors."""
 
 import numpy as np
 
 from .._errors import InputError
 from .._io.record import Record
 from . import from_record
-from .datasheet import kinds_of
-from .filters import resolve_filters, taps_of
-from .forms import Subject, named
-from .measured.selection import Selection, Source
-from .sigma import Noise, resolve
-
-
-def _deviations(size: np.ndarray) -> np.ndarray:
-    return size if size.ndim == 1 else np.sqrt(np.diag(size))
-
-
-def _together(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
-    """The sum of two independent errors."""
-    if one is None or other is None:
-        return other if one is None else one
-    if one.ndim == other.ndim == 1:
-        return np.hypot(one, other)
-    first, second = (np.diag(size**2) if size.ndim == 1 else size for size in (one, other))
-    return first + second
-
-
-def _calibration(subject: Subject, given: Any, notes: list[str], warnings: list[str]) -> np.ndarray | None:
-    """Channels that `given` does not name have no such error."""
-    if given is None:
-        return None
-    found = resolve(subject, given)
-    notes += found.notes
-    warnings += found.warnings
-    if not (size := _deviations(found.sigma)).any():
-        return None
-    if subject.name == "gain":
-        if size.max() >= 1:
-            raise InputError(
-                f"gain is the standard deviation of a relative error, so {size.max():g} would be "
-                f"{100 * size.max():g}% of the reading. For 1%, write 0.01 or 1%."
-            )
-        at = np.flatnonzero(size)
-        if len(angles := at[kinds_of(subject.record, at).angle]):
-            notes.append(
-                f"The gain error scales the angles {named(subject.record, angles)} about their zero. A "
-                "phasor's own phase error is an offset."
-            )
-    return found.sigma
+from .channels import channel_kinds, name_channels
+from .estimation.selection import Estimate, Selection, Source
+from .sigma import Noise, resolve_size
+from .specification.channel_map import NoiseOption
+from .specification.filters import resolve_filters, taps_by_channel
 
 
 def resolve_noise(
     record: Record,
-    sigma: Any,
+    sigma: object,
     *,
-    noise_filter: Any = None,
-    gain: Any = None,
-    offset: Any = None,
+    noise_filter: object = None,
+    gain: object = None,
+    offset: object = None,
     inputs: int = 0,
     source: Source | None = None,
 ) -> Noise:
-    """The last `inputs` channels are exact, but for the errors whose option names them.
+    """Resolve the four options that describe the sensors, each in any form that `docs/noise.md` lists.
 
-    With `source`, the law of noise that is not Gaussian, an estimate of sigma counts that law's tails.
+    The last `inputs` channels are exact, except for the errors whose option names them. With `source`, which
+    draws noise that is not Gaussian, an estimate of sigma allows for that distribution's tails.
     """
-    colouring = resolve_filters(Subject("noise_filter", record, inputs), noise_filter)
-    noise = resolve(
-        Subject("sigma", record, inputs),
-        sigma,
-        lambda text, at: from_record.estimate(text, Selection(record, at, colouring.filters, source)),
+    colour = resolve_filters(NoiseOption("noise_filter", record, inputs), noise_filter)
+
+    def estimate(entry: str, channels: np.ndarray) -> Estimate:
+        selection = Selection(record, channels, colour.filters, source, can_state_distribution=True)
+        return from_record.estimate(entry, selection)
+
+    noise = resolve_size(NoiseOption("sigma", record, inputs), sigma, estimate)
+    notes = [*noise.notes, *colour.notes]
+    warnings = [*noise.warnings, *colour.warnings]
+    stated_gain = _resolve_calibration(NoiseOption("gain", record, inputs), gain, notes, warnings)
+    stated_offset = _resolve_calibration(NoiseOption("offset", record, inputs), offset, notes, warnings)
+
+    is_noisy = _standard_deviations(noise.sigma) > 0
+    state_count = len(is_noisy) - inputs
+    noisy_inputs = state_count + np.flatnonzero(is_noisy[state_count:])
+    if len(noisy_inputs):
+        notes.append(f"Of the inputs, sigma gives noise to {name_channels(record, noisy_inputs)}.")
+    return Noise(
+        noise.sigma,
+        noise.method,
+        tuple(dict.fromkeys(notes)),
+        tuple(warnings),
+        # With no noise anywhere, every channel keeps its filter.
+        taps=taps_by_channel(colour.filters, is_noisy if is_noisy.any() else np.ones_like(is_noisy)),
+        gain=_add_independent(noise.gain, stated_gain),
+        offset=_add_independent(noise.offset, stated_offset),
     )
-    notes, warnings = [*noise.notes, *colouring.notes], [*noise.warnings, *colouring.warnings]
-    gain = _together(noise.gain, _calibration(Subject("gain", record, inputs), gain, notes, warnings))
-    offset = _together(noise.offset, _calibration(Subject("offset", record, inputs), offset, notes, warnings))
-    heard = _deviations(noise.sigma) > 0
-    states = len(heard) - inputs
-    if heard[states:].any():
-        notes.append(
-            f"Of the inputs, sigma gives noise to {named(record, states + np.flatnonzero(heard[states:]))}."
-        )
-    taps = taps_of(colouring.filters, heard if heard.any() else ~heard)
-    return Noise(noise.sigma, noise.method, tuple(dict.fromkeys(notes)), tuple(warnings), taps, gain, offset)
+
+
+def _standard_deviations(size: np.ndarray) -> np.ndarray:
+    return size if size.ndim == 1 else np.sqrt(np.diag(size))
+
+
+def _add_independent(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Return the size of the sum of two independent errors, each standard deviations, a covariance or None."""
+    if first is None or second is None:
+        return second if first is None else first
+    if first.ndim == second.ndim == 1:
+        return np.hypot(first, second)
+    covariances = [np.diag(size**2) if size.ndim == 1 else size for size in (first, second)]
+    return covariances[0] + covariances[1]
+
+
+def _resolve_calibration(
+    option: NoiseOption, given: object, notes: list[str], warnings: list[str]
+) -> np.ndarray | None:
+    """Resolve `gain` or `offset`, adding to the notes and warnings. Channels that are not named have none."""
+    if given is None:
+        return None
+    resolved = resolve_size(option, given)
+    notes += resolved.notes
+    warnings += resolved.warnings
+    deviations = _standard_deviations(resolved.sigma)
+    if not deviations.any():
+        return None
+    if option.name == "gain":
+        if deviations.max() >= 1:
+            raise InputError(
+                f"gain is the standard deviation of a relative error, so {deviations.max():g} would be "
+                f"{100 * deviations.max():g}% of the reading. For 1%, write 0.01 or 1%."
+            )
+        channels = np.flatnonzero(deviations)
+        angles = channels[channel_kinds(option.record, channels).is_angle]
+        if len(angles):
+            notes.append(
+                f"The gain error scales the angles {name_channels(option.record, angles)} about their zero. "
+                "A phasor's own phase error is an offset."
+            )
+    return resolved.sigma

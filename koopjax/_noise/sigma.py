@@ -1,24 +1,26 @@
-"""Every way of giving `sigma`, `gain` or `offset`, resolved to standard deviations or a covariance."""
+"""The resolved noise model, and the resolution of `sigma`, `gain` or `offset` to numbers."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._io.record import Record
-from . import datasheet, forms, from_record, sizes
-from .forms import Groups, Subject
-from .measured.residuals import polynomial_trend
-from .measured.selection import Estimate, Selection
+from . import from_record
+from .estimation.residuals import polynomial_trend
+from .estimation.selection import Estimate, Selection
 from .rounding import level_warnings
+from .specification.channel_map import Groups, NoiseOption
+from .specification.datasheet import StatedErrors, rule_for
+from .specification.sizes import USAGE, as_sizes, parse_sizes, require_all_states
 
-__all__ = ["Noise", "polynomial_trend", "resolve", "resolve_sigma"]
+__all__ = ["Noise", "polynomial_trend", "resolve_sigma", "resolve_size"]
 
-_WIDEST_COVARIANCE = 4096
-Estimator = Callable[[str, np.ndarray], Estimate]
-"""Takes an estimator's text and the positions of its channels."""
+_MAX_COVARIANCE_ORDER = 4096  # such a covariance takes 128 MiB, and its factor is needed too
+
+EstimateChannels = Callable[[str, np.ndarray], Estimate]
+"""A function that runs the estimator that an entry's text names, on the channels at some positions."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,7 +29,8 @@ class Noise:
 
     Attributes:
         sigma: A standard deviation for each channel, or an n × n covariance if channels are correlated.
-        method: "given", "difference", "polynomial", "steady", "percent" or "tve".
+        method: The estimator ("difference", "polynomial", "steady") or the rule ("percent", "tve") that gave
+            every channel's sigma. It is "given" for plain numbers and for a mixture.
         notes: How it was found, a sentence each.
         warnings: Why it may mislead, a sentence each.
         taps: Channels × L, each row of unit norm: the filter that colours white noise. None if all is
@@ -45,84 +48,86 @@ class Noise:
     offset: np.ndarray | None = None
 
 
-def resolve_sigma(record: Record, sigma: Any) -> Noise:
-    """The white noise that `sigma` describes; with None, the high-frequency estimate."""
-    subject = Subject("sigma", record, record.inputs)
-    return resolve(subject, sigma, lambda text, at: from_record.estimate(text, Selection(record, at)))
+def resolve_sigma(record: Record, sigma: object) -> Noise:
+    """Return the white noise that `sigma` describes. With None, estimate it from the high frequencies."""
+
+    def estimate(entry: str, channels: np.ndarray) -> Estimate:
+        return from_record.estimate(entry, Selection(record, channels))
+
+    return resolve_size(NoiseOption("sigma", record, record.inputs), sigma, estimate)
 
 
-def resolve(subject: Subject, given: Any, estimator: Estimator | None = None) -> Noise:
-    """What `given` comes to, in the field `sigma` whichever option it is."""
+def resolve_size(option: NoiseOption, given: object, estimate: EstimateChannels | None = None) -> Noise:
+    """Resolve any form of sigma, gain or offset. Whichever option it is, the result is in the field `sigma`.
+
+    Without `estimate`, an entry that names an estimator is refused.
+    """
     warnings: list[str] = []
-    found = sizes.parse(subject, "difference" if given is None else given, warnings)
-    noise = Noise(found, "given") if isinstance(found, np.ndarray) else _worked_out(subject, found, estimator)
-    notes = noise.notes if given is not None else (f"No sigma was given. {noise.notes[0]}", *noise.notes[1:])
+    parsed = parse_sizes(option, "difference" if given is None else given, warnings)
+    noise = Noise(parsed, "given") if isinstance(parsed, np.ndarray) else _evaluate(option, parsed, estimate)
+    notes = noise.notes
+    if given is None:
+        notes = (f"No sigma was given. {notes[0]}", *notes[1:])
     warnings += noise.warnings
-    if subject.name == "sigma":
-        warnings += level_warnings(subject.record, subject.states)
+    if option.name == "sigma":
+        warnings += level_warnings(option.record, option.state_count)
     return dataclasses.replace(noise, notes=notes, warnings=tuple(warnings))
 
 
-def _sharing(subject: Subject, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """The covariance of errors `own`, to which one error of the reference adds `shared`."""
-    if np.count_nonzero(shared) < 2:
-        return np.hypot(own, shared)
-    if subject.width > _WIDEST_COVARIANCE:
-        raise InputError(
-            f"Angles share their reference's total vector error, which needs a covariance, and "
-            f"{subject.width:,} channels are too many for one. Give the angles a number in {subject.flag}."
-        )
-    return np.diag(own**2) + np.outer(shared, shared)
+def _evaluate_stated(option: NoiseOption, channels: np.ndarray, entry: object) -> tuple[str, StatedErrors]:
+    """Return the method and the errors for an entry that is a number or a datasheet's figure."""
+    if isinstance(entry, str):
+        text = entry.strip().lower()
+        method, rule = rule_for(text)
+        return method, rule(option, channels, text)
+    size = as_sizes(option.name, entry)
+    if size.ndim:
+        name = option.record.channels[channels[0]]
+        raise InputError(f"{option.name} for {name!r} must be one number, not {entry!r:.80}.")
+    return "given", StatedErrors(size)
 
 
-def _worked_out(subject: Subject, groups: Groups, estimator: Estimator | None) -> Noise:
-    name, record = subject.name, subject.record
-    if name == "sigma":
-        sizes.require_states(subject, np.concatenate([np.zeros(0, int), *(at for at, _ in groups)]))
-    size, angular, gain, offset = np.zeros((4, subject.width))
+def _evaluate(option: NoiseOption, groups: Groups, estimate: EstimateChannels | None) -> Noise:
+    """Evaluate each group's entry by its rule or its estimator, and assemble the results."""
+    if option.name == "sigma":
+        require_all_states(option, np.concatenate([np.zeros(0, int), *(channels for channels, _ in groups)]))
+    size, angle_part, gain, offset = np.zeros((4, option.channel_count))
     methods: set[str] = set()
-    wanted: dict[str, list[np.ndarray]] = {}
-    for at, entry in groups:
-        text, method = entry.strip().lower() if isinstance(entry, str) else None, "given"
-        if text is None:
-            if np.ndim(value := forms.numbers(name, entry)):
-                raise InputError(
-                    f"{name} for {record.channels[at[0]]!r} must be one number, not {entry!r:.80}."
-                )
-            size[at] = value
-        elif (method := text.partition(":")[0]) in datasheet.ESTIMATORS:
-            wanted.setdefault(text, []).append(at)
-        elif text.startswith("tve"):
-            error, method = datasheet.vector_error(subject, at, text), "tve"
-            if name == "gain":
-                size[at] = error.relative
-            else:
-                random, fixed = np.sqrt([1 - error.fixed, error.fixed])
-                angular[at] = random * error.angular
-                size[at] = random * error.relative * datasheet.readings(record, at) + angular[at]
-                gain[at], offset[at] = fixed * error.relative, fixed * error.angular
-        elif text.endswith("%"):
-            size[at], method = datasheet.percent(subject, at, text), "percent"
+    notes: list[str] = []
+    warnings: list[str] = []
+
+    # All channels with the same estimator are estimated in one call, so that they can be pooled.
+    to_estimate: dict[str, list[np.ndarray]] = {}
+    for channels, entry in groups:
+        text = entry.strip().lower() if isinstance(entry, str) else ""
+        method = text.partition(":")[0]
+        if method in from_record.ESTIMATORS:
+            to_estimate.setdefault(text, []).append(channels)
         else:
-            size[at], method = datasheet.number(name, text, text), "given"
+            method, stated = _evaluate_stated(option, channels, entry)
+            size[channels] = stated.size
+            angle_part[channels] = stated.angle_part
+            gain[channels] = stated.gain
+            offset[channels] = stated.offset
+            notes += [note for note in stated.notes if note not in notes]
         methods.add(method)
-    notes, warnings = datasheet.explain(subject, methods, bool((gain + offset).any())), list[str]()
-    for text, parts in wanted.items():
-        if estimator is None:
+
+    for text, parts in to_estimate.items():
+        if estimate is None:
             raise InputError(
-                f"{name} cannot be estimated ({text!r}): a calibration error is the same in every row, so "
-                f"the record does not show it. {forms.FORMS[name]}"
+                f"{option.name} cannot be estimated ({text!r}): a calibration error is the same in every "
+                f"row, so the record does not show it. {USAGE[option.name]}"
             )
-        at = np.sort(np.concatenate(parts))
-        found = estimator(text, at)
-        size[at] = found.sigma
-        notes += found.notes
-        warnings += found.warnings
-    if record.reference and (angular.any() or offset.any()):
-        notes.append(
-            f"Each angle also carries the error of the reference {record.reference!r}, which they share."
-        )
-        size, offset = _sharing(subject, size, angular), _sharing(subject, offset, offset)
+        channels = np.sort(np.concatenate(parts))
+        estimated = estimate(text, channels)
+        size[channels] = estimated.sigma
+        notes += estimated.notes
+        warnings += estimated.warnings
+
+    if (reference := option.record.reference) and (angle_part.any() or offset.any()):
+        notes.append(f"Each angle also carries the error of the reference {reference!r}, which they share.")
+        size = _add_reference_error(option, size, angle_part)
+        offset = _add_reference_error(option, offset, offset)
     return Noise(
         size,
         methods.pop() if len(methods) == 1 else "given",
@@ -131,3 +136,19 @@ def _worked_out(subject: Subject, groups: Groups, estimator: Estimator | None) -
         gain=gain if gain.any() else None,
         offset=offset if offset.any() else None,
     )
+
+
+def _add_reference_error(option: NoiseOption, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Return the covariance diag(own²) + shared shared' of angles from which one reference was subtracted.
+
+    With a single angle nothing is correlated, and standard deviations are returned.
+    """
+    if np.count_nonzero(shared) < 2:
+        return np.hypot(own, shared)
+    if option.channel_count > _MAX_COVARIANCE_ORDER:
+        raise InputError(
+            f"Angles share their reference's total vector error, which needs a covariance, and "
+            f"{option.channel_count:,} channels are too many for one. Give the angles a number in "
+            f"{option.flag}."
+        )
+    return np.diag(own**2) + np.outer(shared, shared)
