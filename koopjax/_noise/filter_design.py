@@ -95,7 +95,7 @@ def autoregressive_taps(rho: float) -> np.ndarray:
 
 
 def moving_average_taps(reflections: tuple[float, ...]) -> np.ndarray:
-    """Return the taps for these reflection coefficients, which from −1 to 1 reach every minimum-phase filter."""
+    """Return the taps for reflection coefficients, which from −1 to 1 reach every minimum-phase filter."""
     taps = np.ones(1)
     for reflection in reflections:
         taps = np.append(taps, 0) + reflection * np.append(0, taps[::-1])

@@ -64,7 +64,8 @@ def estimate(entry: str, selection: Selection) -> Estimate:
     at_floor = (floor > 0) & (sigma < floor * _AT_FLOOR)
     if at_floor.any():
         notes += (
-            f"The sigma of {selection.names(at_floor)} is the least that rounding implies: the step over √12.",
+            f"The sigma of {selection.names(at_floor)} is the least that rounding implies: the step over "
+            "√12.",
         )
     if (sigma == 0).any():
         warnings += (

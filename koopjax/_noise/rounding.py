@@ -64,7 +64,7 @@ class Rounding(NamedTuple):
 
 
 def _find_steps_with_angles(values: np.ndarray, circles: np.ndarray) -> np.ndarray:
-    """Return `find_steps` of channel × time, where `circles` is each channel's full circle, or 0 for no angle.
+    """Return `find_steps` of channel × time, given each angle's full circle, and 0 for other channels.
 
     Unwrapping added whole circles, which are no multiple of the step. So angles are also tried wrapped, both
     about zero and from zero up, since either range may have been the file's.
@@ -128,7 +128,7 @@ def _is_on_few_levels(values: np.ndarray) -> np.ndarray:
 
 
 def level_warnings(record: Record, states: int | None = None) -> list[str]:
-    """Warn of those of the first `states` channels that change, but nearly always show two or three values."""
+    """Warn where one of the first `states` channels changes, but nearly always shows two or three values."""
     values = record.values[:, :states]
     if len(values) < _FEWEST_ROWS_FOR_LEVELS:
         return []

@@ -61,7 +61,7 @@ def _standard_deviations(size: np.ndarray) -> np.ndarray:
 
 
 def _add_independent(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """Return the size of the sum of two independent errors, each standard deviations, a covariance or None."""
+    """Add two independent errors, each given as standard deviations, as a covariance or as None."""
     if first is None or second is None:
         return second if first is None else first
     if first.ndim == second.ndim == 1:

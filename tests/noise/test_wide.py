@@ -71,3 +71,8 @@ def test_memory_and_messages_stay_small(sigma, make):
     tracemalloc.stop()
     assert peak < 2 * record.values.nbytes
     assert max(map(len, noise.notes + noise.warnings)) < 400
+
+
+def test_a_short_wide_record_gets_one_sigma(make):
+    sigma = resolve_noise(make(field(28, 960, 1.5, 0.005)), None).sigma
+    np.testing.assert_allclose(sigma, 0.005, rtol=20 / 960 + 4 / np.sqrt(28 * 960))

@@ -130,7 +130,7 @@ def band_start(dt: float | None) -> float:
 class _Frames(NamedTuple):
     """Overlapping frames of first differences, which with a steep window keep the dynamics from leaking.
 
-    A spectrum is held in cells: first the octaves below the band, from the highest, then each bin of the band.
+    A spectrum is held in cells: the octaves below the band, from the highest, then each bin of the band.
 
     Attributes:
         rows: The record's rows, as frame × sample.
@@ -145,7 +145,7 @@ class _Frames(NamedTuple):
     octaves: int
 
     def spectra(self, values: np.ndarray) -> np.ndarray:
-        """Return the periodograms of these channels, each on a scale of its own, as channel × frame × cell."""
+        """Return the periodograms of these channels, each on its own scale, as channel × frame × cell."""
         differences = values[:, self.rows + 1] - values[:, self.rows]
         peak = np.abs(differences).max(axis=(1, 2), keepdims=True)
         windowed = differences / np.where(peak > 0, peak, 1.0) * self.window
@@ -165,7 +165,7 @@ class _Frames(NamedTuple):
 
 
 def _lay_out_frames(record: Record, sharing_channels: int) -> _Frames:
-    """Cut the segments into frames that overlap by three quarters, for a filter that so many channels share."""
+    """Cut the segments into frames that overlap by three quarters. So many channels share the filter."""
     lengths = np.diff([*record.starts, len(record.values)]) - 1
     size = int(min(max(lengths.max() // 4, _PREFERRED_SHORTEST_FRAME), _LONGEST_FRAME, lengths.max()))
     if size < _SHORTEST_FRAME or lengths[lengths >= size].sum() * sharing_channels < _FEWEST_VALUES:

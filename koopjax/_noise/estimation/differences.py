@@ -216,7 +216,7 @@ def _repeats(values: np.ndarray, within_segment: np.ndarray) -> tuple[np.ndarray
 
 
 def estimate_by_differences(selection: Selection) -> Estimate:
-    """Estimate each channel's sigma, and warn where the noise is not white, not Gaussian or mostly rounding."""
+    """Estimate each channel's sigma, and warn where the noise is coloured, not Gaussian or rounded."""
     schemes = {id(taps): _choose_scheme(selection, taps) for _, taps in selection.filter_groups()}
     segment = selection.segment_of_row
     in_longest_segment = segment == np.argmax(np.bincount(segment))

@@ -40,7 +40,7 @@ def _decade(size: np.ndarray) -> np.ndarray:
 def _decimal_counts(
     values: np.ndarray, decade: np.ndarray, prior_error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows with at most `_DIGITS` digits from `decade` down, and their values in the last digit."""
+    """Return the rows with at most `_DIGITS` digits from `decade` down, and their digits as integers."""
     last_digit = decade / 10.0 ** (_DIGITS - 1)
     scaled = values / last_digit
     tolerance = (_ARITHMETIC_ERROR * decade + prior_error) / last_digit

@@ -51,7 +51,7 @@ def parse_number(option: NoiseOption, digits: str, entry: str) -> float:
 
 
 def _refuse_channels(option: NoiseOption, channels: np.ndarray, entry: str, cause: str, example: str) -> None:
-    """If there are such channels, refuse the entry for the first, and show how to give it `example` instead."""
+    """Refuse the entry for the first of these channels, if any, and show how to give it `example`."""
     if len(channels):
         name = option.record.channels[channels[0]]
         raise InputError(f"{name!r} {cause}: {option.flag} '*={entry},{name}={example}'.")
@@ -62,7 +62,7 @@ def _plain_number(option: NoiseOption, channels: np.ndarray, entry: str) -> Stat
 
 
 def _percent_of_reading(option: NoiseOption, channels: np.ndarray, entry: str) -> StatedErrors:
-    """Evaluate `0.1%` as that share of each channel's root-mean-square reading. A gain is the share itself."""
+    """Evaluate `0.1%` as that share of the root-mean-square reading. A gain is the share itself."""
     share = parse_number(option, entry[:-1], entry) / 100
     if option.name == "gain":
         return StatedErrors(share)
@@ -161,7 +161,7 @@ SIGMA_RULES: dict[str, SigmaRule] = {
 
 
 def rule_for(entry: str) -> tuple[str, SigmaRule]:
-    """Return the method's name and the rule for an entry. One that names no rule must be a number or percent."""
+    """Return the method's name and the rule for an entry. The default is a number or a percentage."""
     name = entry.partition(":")[0]
     if name in SIGMA_RULES:
         return name, SIGMA_RULES[name]

@@ -1,4 +1,4 @@
-"""Reading `sigma`, `gain` or `offset` as given: text, a list, a dict, a covariance, or pandas' labelled forms.
+"""Reading `sigma`, `gain` or `offset` as given: text, a list, a dict, a covariance, or a pandas object.
 
 Plain numbers become standard deviations or a covariance at once. Anything that holds text becomes groups of
 channels, whose entries `sigma.resolve_size` then evaluates.
@@ -161,7 +161,7 @@ def _channels_of_labels(option: NoiseOption, labels: list[object]) -> np.ndarray
 def _from_labelled(
     option: NoiseOption, given: "pandas.Series | pandas.DataFrame", warnings: list[str]
 ) -> Groups | np.ndarray:
-    """Read a Series or a DataFrame by its labels. Labels of channels that the record lacks are passed over."""
+    """Read a Series or a DataFrame by its labels. Labels that name no channel are passed over."""
     labels = list(given.keys())
     values = np.asarray(given)
     if values.ndim == 2 and (row_labels := list(given.index)) != labels:

@@ -15,7 +15,7 @@ Unlike the QR algorithm, every matrix takes the same steps, so a batch vectorize
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,8 @@ from .._lanes import (
     sum_rows,
     times_real,
 )
+
+_AnyArray = TypeVar("_AnyArray", Array, np.ndarray)
 
 Points = Complex[Array, "p batch"]
 """p points in the complex plane for each matrix. Points that all matrices share have a batch of one."""
@@ -59,7 +61,9 @@ _PILOT_STEPS = 8
 # meet. The iteration starts back from there, just beyond the pilot root, clear of the pole at the node.
 _NODE_DISTANCE = 0.3
 _START_DISTANCE = -0.35
-_CPU_SUM_WIDTH = 4  # a CPU vectorizes a reduction only when it is this short
+# A CPU vectorizes a reduction only when it is short. At order 80, steps that sum in stages of 4, 4 and 5
+# terms ran about four times as fast as with stages of 4 and 20.
+_CPU_SUM_WIDTH = 4
 _MIDDLE_STAGE_WIDTHS = (3, 4, 5)
 _WIDEST_LAST_STAGE = 6
 _FAR = 1e15  # a padded root lies so far away that it adds nothing, yet its square fits in float32
@@ -320,12 +324,12 @@ def _sum_over_nodes(
     widths = _stage_widths(p)
     padding = math.prod(widths) - p
 
-    def padded(array: Array | np.ndarray, fill: float) -> Array | np.ndarray:
+    def padded(array: _AnyArray, fill: float) -> _AnyArray | Array:
         if not padding:
             return array
         return fusion_barrier(jnp.pad(array, ((0, padding), (0, 0), (0, 0)), constant_values=fill))
 
-    def in_blocks(array: Array | np.ndarray, width: int) -> Array | np.ndarray:
+    def in_blocks(array: _AnyArray, width: int) -> _AnyArray:
         return array.reshape(width, -1, *array.shape[1:])
 
     blocks = (in_blocks(padded(array, _FAR if k < 2 else 0), widths[0]) for k, array in enumerate(by_node))
