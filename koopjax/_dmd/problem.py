@@ -101,7 +101,7 @@ def pose_problem(model: Model, data: Snapshots, sigma: Array) -> GramProblem:
 
 
 def first_order_mean(model: Model, data: Snapshots, sigma: Array) -> WhiteningTransform:
-    """Return the transform about the Gram matrix that noise would give if the dictionary were linear in it."""
+    """Return the transform about the Gram matrix that noise gives to first order in the dictionary."""
     features = describe_features(model, data, sigma)
     assumed = noise_grams(model, features, data).assumed
     record_root = stack_root(model, features.clean, data)

@@ -22,7 +22,8 @@ from .whitening import zero_with_gradient_of
 # This many directions past the rank are diagonalized with the leading ones, because their gaps are the
 # smallest and would slow the iteration most. More would make each realization's eigenproblem dearer.
 _EXTRA_DIRECTIONS = 4
-# The iteration gives up after this many steps, which together cost about as much as a decomposition.
+# The iteration gives up after this many steps. More would spare a few decompositions, but a batch waits for
+# its slowest member.
 _MOST_STEPS = 30
 # It also gives up when a step is more than this share of the one before, since 30 such steps gain only
 # three digits. The first few steps are spared, because their ratio has not settled.
@@ -33,7 +34,7 @@ Product = Callable[[Array], Array]
 """A function that multiplies Δ by a matrix of column vectors."""
 
 SubspaceSolver = Callable[[Array, Product, int], tuple[Array, Array]]
-"""A function from (eigenvalues, product, rank) to a basis of the leading subspace, and whether it converged."""
+"""A function from (eigenvalues, product, rank) to a basis of the subspace, and whether it converged."""
 
 
 def _inverse_gaps(eigenvalues: Array, rank: int) -> Array:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-# Features count as dependent when a combination of them is this small beside the features themselves. It must
-# lie above the errors of a simulator whose outputs repeat each other, seen at 2e-13, and below real
-# information: the squares of PMU voltages differ from a linear function of the voltages by 1e-9.
+# Features count as dependent when a combination of them is this small beside the features themselves. It lies
+# above the tolerance, about 1e-13, to which a simulator's outputs may repeat each other, and below real
+# information: the smallest such combination of 22 ISO New England voltages and their squares is 1e-9.
 _RANK_TOLERANCE = 1e-12
 # An SVD cannot resolve singular values this far below the largest, whatever the scales of the columns.
 _SVD_RESOLUTION = 1e-13
@@ -108,7 +108,7 @@ def above_rounding(singular_values: Array, scales: Array) -> Array:
 
 
 def _null_space(factor: Float[Array, "k k"], scales: Array | float) -> tuple[Array, Bool[Array, " k"]]:
-    """Return an orthonormal basis of the null space, filled up with zero columns, and the independent features.
+    """Return an orthonormal basis of the null space, filled up with zeros, and the independent features.
 
     The rank comes from the singular values of the scaled columns, so it does not depend on their units. A
     test of one column at a time would not do: after one column that barely passes, it rejects sound ones.
@@ -156,7 +156,7 @@ def whiten(rows: Float[Array, "rows k"], scales: Array | float = 0.0) -> Whiteni
 
 @jax.custom_jvp
 def staying_white(forward: Array, gram: Array) -> Array:
-    """Return `forward`, with the derivative that holds `gram`, the Gram matrix in its basis, at the identity."""
+    """Return `forward`, with the derivative that holds `gram`, its Gram matrix, at the identity."""
     return forward
 
 

@@ -113,7 +113,7 @@ class Uniform(Distribution):
 
 
 # The moments of Student's t are integrated numerically, on a grid that is dense near zero. On a short
-# record the integral still reaches 10 standard deviations, so that it does not cut into the distribution's body.
+# record the integral still reaches 10 standard deviations, so that it cuts only the far tail.
 _STUDENT_GRID_POINTS = 4000
 _STUDENT_LEAST_CUTOFF = 10.0
 # Below this, (eˣ − 1)/x loses digits in float32, and 1 + x/2 is within 2e-5 of it.

@@ -156,7 +156,7 @@ def _shared_noise_term(
     columns = {"u": slice(k), "w": slice(k, 2 * k), "x": slice(k, 2 * k), "v": slice(2 * k, None)}
 
     def frequency_sum(products: list[list[Array]], edges: list[str], kept: str) -> Array:
-        """Sum products of spectra, whose factors join the two subscripts of each edge, over all but `kept`."""
+        """Sum products of spectra, one factor for each edge, over all subscripts that are not `kept`."""
         factors = [
             jnp.concatenate(spectra)[:, columns[edge[0]], columns[edge[1]]]
             for spectra, edge in zip(zip(*products, strict=True), edges, strict=True)
@@ -277,7 +277,7 @@ def corrected_plain_variance(
 def corrected_variance(
     model: Model, problem: GramProblem, data: Snapshots, variance: Float[Array, "k p"]
 ) -> Float[Array, "k p"]:
-    """Complete the inflated variance of each element to order 1/m, if the fit is least squares on all features.
+    """Complete the inflated variance of each element to order 1/m, for least squares on all features.
 
     Noise that differs from row to row is taken at its mean covariance.
     """

@@ -34,7 +34,7 @@ class Published(NamedTuple):
 
 
 def _precision(sigma: Array) -> Float[Array, " p"]:
-    """Return the diagonal of Σ⁻¹. It is infinite for a feature whose noise is zero or fixed by the others'."""
+    """Return the diagonal of Σ⁻¹. It is infinite where a feature's noise is zero or fixed by the others'."""
     if sigma.ndim == 1:
         return 1 / sigma**2
     variances = jnp.diag(sigma)

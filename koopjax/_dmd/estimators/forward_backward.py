@@ -15,7 +15,7 @@ _POLAR_STEPS = 10
 
 
 def _polar_factor(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """Return the nearest orthogonal matrix. Unlike an SVD, this has a derivative where singular values repeat."""
+    """Return the nearest orthogonal matrix. Unlike an SVD, it is differentiable at equal singular values."""
 
     def newton_step(current: Array, _: None) -> tuple[Array, None]:
         inverse = jnp.linalg.inv(current).T

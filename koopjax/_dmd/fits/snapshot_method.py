@@ -123,13 +123,13 @@ class SnapshotFit(NamedTuple):
         return self.rank
 
     def _changed_products(self, model: Model, change: SnapshotChange) -> tuple[Array, Array]:
-        """Return, for snapshots at all starts, the products of noise with the record, and the whole of (G16)."""
+        """Return the first term of (G16) and the whole of it, for the snapshots that start on each row."""
         with_record = change.in_span @ self.record.T.astype(change.in_span.dtype)
         with_record = snapshot_products(with_record, model.delays)
         return with_record, with_record + with_record.T + snapshot_products(change.products, model.delays)
 
     def _times(self, products: Array, vectors: Float[Array, "pairs c"]) -> Float[Array, "starts c"]:
-        """Multiply the columns of `products` that belong to X by `vectors`, in the precision of the former."""
+        """Multiply the columns of `products` that belong to X by `vectors`, in its own precision."""
         on_starts = jnp.zeros((len(products), vectors.shape[1]), products.dtype)
         on_starts = on_starts.at[self.x_starts].set(vectors.astype(products.dtype))
         return (products @ on_starts).astype(vectors.dtype)

@@ -40,7 +40,7 @@ _EXTRA_PROBE_ROWS = 64
 
 
 class Features(NamedTuple):
-    """The features of a record and the terms of (G3). `clean`, `signal` and `row_weights` are zero on the padding.
+    """The features of a record and the terms of (G3). All but `values` are zero on the padding.
 
     Attributes:
         values: What the noise is added to: the features if it is additive, and otherwise the channels.

@@ -22,7 +22,7 @@ from . import stack
 # The next two bound the time of `coloured_weight_table`. Products further apart than this many rows are taken
 # to be uncorrelated.
 _MOST_SHIFT = 512
-# Beyond this many multiplications, some seconds of work, a sum over the pairs is estimated from a sample of them.
+# Beyond this many multiplications, a sum over the pairs is estimated from an evenly spaced sample of them.
 _MOST_TABLE_WORK = 3e10
 
 

@@ -20,7 +20,7 @@ from ..whitening import triangular_factor
 from . import stack
 
 # If the columns were dependent, rounding would choose the basis of their span, and so the draws would differ
-# between machines. A fixed perturbation of this relative size settles it, and is too small to show in results.
+# between machines. A fixed perturbation of this relative size settles it, and is too small to matter.
 _DITHER = 1e-13
 # An irrational multiplier (the inverse of the plastic number), whose multiples spread evenly modulo 1.
 _DITHER_STEP = 0.7548776662466927

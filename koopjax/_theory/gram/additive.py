@@ -99,7 +99,7 @@ def _product_spectrum(
 ) -> Float[Array, "sources sources points bins"]:
     """Return the variance of the products of two filtered sources at each pair of frequencies.
 
-    The covariance (G9) depends only on how far each factor is shifted, so a Fourier transform diagonalizes it.
+    The covariance (G9) depends only on the shift of each factor, so a Fourier transform diagonalizes it.
     """
     filling = (0, points - 2 * delays - 1)
     table = jnp.pad(products.lag_product_covariance(data, delays), [(0, 0), (0, 0), filling, filling])

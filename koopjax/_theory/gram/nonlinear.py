@@ -1,8 +1,8 @@
 """The covariance of the Gram matrix where noise passes through a dictionary, and so differs between rows.
 
 By (G3), each source gives two variates on each row: z, and q = z² − 1. An axis of length 2 called *order*
-chooses between them. The products of two variates are paired as if they were Gaussian (G10). Within one row of
-one source they are not, and their cumulants add what that leaves out (G12).
+chooses between them. The products of two variates are paired as if they were Gaussian (G10). Within one row
+of one source they are not, and their cumulants add what that leaves out (G12).
 """
 
 from collections.abc import Callable
@@ -22,11 +22,11 @@ from ..._noise import filtering
 from .additive import overlap_root, row_gradient
 
 # The table of (G10) grows with the fourth power of the terms of (G3). Only the largest terms are kept in it:
-# as many as fit in this many elements (32 MB) and multiplications (some seconds), but at least two.
+# as many as fit in this many elements (32 MB) and multiplications, but at least two.
 _MOST_TABLE_ELEMENTS = 4e6
 _MOST_TABLE_WORK = 5e10
-# Under a filter, the table grows with the fourth power of the copies too. With more delays than this, products
-# are told apart by their lag alone, which leaves out only effects at the segments' ends.
+# Under a filter, the table grows with the fourth power of the copies too. With more delays than this,
+# products are told apart by their lag alone, which leaves out only effects at the segments' ends.
 _MOST_DELAYS_BY_COPY = 3
 
 
