@@ -8,9 +8,9 @@ JAX compiles a program for each shape of its arrays. So that records of differen
 array is therefore only a shape, and a formula must use `row_count` or `pair_count`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -189,16 +189,23 @@ def padded(model: Model, data: Snapshots, sampled_rows: bool) -> Snapshots:
     return padded_to(data, rows, pairs)
 
 
+def _pad(array: Array, widths: Sequence[int | tuple[int, int]], mode: str) -> Array:
+    """Pad a NumPy array with NumPy, since JAX would compile a program for each shape."""
+    pad: Callable[..., Array] = (
+        jnp.pad if isinstance(array, jax.Array) else cast(Callable[..., Array], np.pad)
+    )
+    return pad(array, widths, mode=mode)
+
+
 def padded_to(data: Snapshots, rows: int, pairs: int) -> Snapshots:
     """Pad a record to these sizes. One without gaps must get as many more pairs as rows."""
     more_rows = ((0, rows - len(data.values)), (0, 0))
-    pad = jnp.pad if isinstance(data.values, jax.Array) else np.pad
-    arrays = {
-        "values": pad(data.values, more_rows, mode="edge"),
-        "pair_starts": np.pad(data.pair_starts, (0, pairs - len(data.pair_starts)), mode="edge"),
-        "trend": np.pad(data.trend, more_rows),
-    }
-    return data._replace(**arrays)
+    more_pairs = (0, pairs - len(data.pair_starts))
+    return data._replace(
+        values=_pad(data.values, more_rows, "edge"),
+        pair_starts=_pad(data.pair_starts, more_pairs, "edge"),
+        trend=_pad(data.trend, more_rows, "constant"),
+    )
 
 
 def remove_trend(series: Array, trend: Array) -> Array:

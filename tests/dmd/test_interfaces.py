@@ -69,7 +69,9 @@ def operators_of_noisy_record(model, data, noise):
 def test_a_fit_of_the_change_is_the_fit_of_the_noisy_record(options):
     model = Model(**options)
     arguments = (snapshots(model, VALUES, [0, 70]), NOISE)
-    double, single, mean = run_compiled(operators_of_noisy_record, (model,), arguments, work=0)
+    double, single, mean = map(
+        np.asarray, run_compiled(operators_of_noisy_record, (model,), arguments, work=0)
+    )
     noisy = np.split(VALUES + NOISE, [70])
     expected = Experiment(np.split(VALUES, [70]), 0.02, **options).fit(noisy, noisy).operator
     np.testing.assert_allclose(double, expected, atol=1e-9)

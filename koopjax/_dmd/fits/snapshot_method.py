@@ -209,7 +209,7 @@ class RowNoise(NamedTuple):
         trace: tr Σ.
         trace_of_square: tr Σ².
         diagonal_squares: The part of tr Σ² that pairs a source with itself, through which kurtosis acts.
-        shaping: How the noise is correlated between rows.
+        row_filter: How the noise is correlated between rows.
     """
 
     root: Array
@@ -217,7 +217,7 @@ class RowNoise(NamedTuple):
     trace: Float[Array, ""]
     trace_of_square: Float[Array, ""]
     diagonal_squares: Float[Array, ""]
-    shaping: RowFilter
+    row_filter: RowFilter
 
 
 class SnapshotProblem(NamedTuple):
@@ -277,7 +277,7 @@ def _row_noise(model: Model, data: Snapshots, sigma: Array, span: Array) -> RowN
         trace=source_variances.sum(),
         trace_of_square=jnp.sum(source_products**2),
         diagonal_squares=jnp.sum(source_variances**2),
-        shaping=_row_filter(model, data),
+        row_filter=_row_filter(model, data),
     )
 
 
@@ -348,7 +348,7 @@ def pose_snapshot_problem(model: Model, data: Snapshots, sigma: Array) -> Snapsh
 
     # The expected products, and their eigenvectors.
     noise = _row_noise(model, data, sigma, span)
-    row_covariance = noise.shaping.covariance
+    row_covariance = noise.row_filter.covariance
     noise_products = snapshot_products(lax.stop_gradient(noise.trace) * row_covariance, delays)[:, x_starts]
     record_root = record_values[:, None] * record_vectors.T
     mean_values, eigenvectors = _root_spectrum(
@@ -439,3 +439,4 @@ RowNoise.total = property(lambda self: self.trace)  # type: ignore
 RowNoise.squares = property(lambda self: self.trace_of_square)  # type: ignore
 RowFilter.applied = property(lambda self: self.apply)  # type: ignore
 RowFilter.transposed = property(lambda self: self.apply_transposed)  # type: ignore
+RowNoise.shaping = property(lambda self: self.row_filter)  # type: ignore  # noqa

@@ -157,7 +157,8 @@ class AdditiveCovariance:
         linear = jnp.sum(one.linear * two.linear)
         quadratic = 2 * jnp.sum(metric * one.quadratic * two.quadratic)
         tails = jnp.zeros(())
-        if one.squares is not None and two.squares is not None:
+        if self.kurtosis is not None:
+            assert one.squares is not None and two.squares is not None
             tails = jnp.sum(one.squares * two.squares) * self.kurtosis
         return jnp.stack([linear, quadratic, tails])
 

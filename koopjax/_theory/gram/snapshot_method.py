@@ -43,10 +43,10 @@ class SnapshotCovariance:
 
     @property
     def largest_array(self) -> int:
-        return len(self.noise.shaping.trend) ** 2
+        return len(self.noise.row_filter.trend) ** 2
 
     def project(self, gradient: SnapshotChange) -> SnapshotProjection:
-        onto_white = self.noise.shaping.apply_transposed
+        onto_white = self.noise.row_filter.apply_transposed
         in_span = onto_white(gradient.in_span)
         symmetric = (gradient.products + gradient.products.T) / 2
         return SnapshotProjection(in_span, in_span @ self.noise.in_span, onto_white(onto_white(symmetric).T))
