@@ -15,7 +15,7 @@ Unlike the QR algorithm, every matrix takes the same steps, so a batch vectorize
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +35,7 @@ from .._lanes import (
     times_real,
 )
 
-_AnyArray = TypeVar("_AnyArray", Array, np.ndarray)
-
-Points = Complex[Array, "p batch"]
+Points = Complex[Array, "p #batch"]
 """p points in the complex plane for each matrix. Points that all matrices share have a batch of one."""
 
 # Up to this order Hyman's recurrence is unrolled. Its code grows as p², so beyond it a loop takes over.
@@ -324,13 +322,13 @@ def _sum_over_nodes(
     widths = _stage_widths(p)
     padding = math.prod(widths) - p
 
-    def padded(array: _AnyArray, fill: float) -> _AnyArray | Array:
+    def padded(array: Array | np.ndarray, fill: float) -> Array | np.ndarray:
         if not padding:
             return array
         return fusion_barrier(jnp.pad(array, ((0, padding), (0, 0), (0, 0)), constant_values=fill))
 
-    def in_blocks(array: _AnyArray, width: int) -> _AnyArray:
-        return array.reshape(width, -1, *array.shape[1:])
+    def in_blocks(array: Array | np.ndarray, width: int) -> Array:
+        return cast(Array, array.reshape(width, -1, *array.shape[1:]))
 
     blocks = (in_blocks(padded(array, _FAR if k < 2 else 0), widths[0]) for k, array in enumerate(by_node))
     sums = sum_rows(*terms(in_blocks(padded(is_own, 0), widths[0]), *blocks), platform=platform)
