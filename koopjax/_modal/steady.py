@@ -1,30 +1,61 @@
-"""What makes an oscillation a sustained one, or the harmonic of another. Exponents count in rows."""
+"""What makes an oscillation a sustained one, or the harmonic of another.
+
+Exponents count in rows, and frequencies are in radians a row.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
 
-_UNDAMPED = 0.005  # the damping ratio that a sustained term's standard error stays under
-_MOST_DECAY = 12  # e-foldings over the record
+# A sustained oscillation's rate is within this many standard errors of 0.
+_ZERO_RATE_ERRORS = 3
+
+# That means something only if the record would show even a little damping: the standard error of the damping
+# ratio must be under this, a sixth of the 3% that grid operators commonly ask for.
+_MAX_DAMPING_ERROR = 0.005
+
+_MAX_E_FOLDINGS = 12  # A rate that gives more over the record is never called 0, however large its error.
+
 _HIGHEST_HARMONIC = 12
+_NORMAL_95 = 1.96
+
+# If the intervals together span more than this share of the fundamental to either side, a fifth of all
+# frequencies would pass for a harmonic, so none does.
+_MAX_TOLERANCE = 0.1
+
+_SAME_FREQUENCY_ERRORS = 3
 
 
-def is_sustained(exponent: complex, error: float, rows: int) -> bool:
-    """Whether the record shows no damping, though it would show even a little. `error` is the real part's."""
+def is_sustained(exponent: complex, rate_error: float, rows: int) -> bool:
+    """Return whether the record shows no damping, although it would show even a little."""
+    rate = abs(exponent.real)
     return bool(
-        abs(exponent.real) < 3 * error < 3 * _UNDAMPED * exponent.imag
-        and abs(exponent.real) * rows < _MOST_DECAY
+        rate < _ZERO_RATE_ERRORS * rate_error
+        and rate_error < _MAX_DAMPING_ERROR * exponent.imag
+        and rate * rows < _MAX_E_FOLDINGS
     )
 
 
+def is_harmonic(frequency: float, error: float, fundamental: float, fundamental_error: float) -> bool:
+    """Return whether the 95% interval of a frequency meets that of a multiple of the fundamental."""
+    multiple = round(frequency / fundamental)
+    tolerance = _NORMAL_95 * (error + multiple * fundamental_error)
+    is_near = abs(frequency - multiple * fundamental) <= tolerance <= _MAX_TOLERANCE * fundamental
+    return bool(2 <= multiple <= _HIGHEST_HARMONIC and is_near)
+
+
 def multiples(
-    turns: Float[np.ndarray, " terms"], errors: Float[np.ndarray, " terms"], rows: int
+    frequencies: Float[np.ndarray, " terms"], errors: Float[np.ndarray, " terms"], rows: int
 ) -> Int[np.ndarray, " terms"]:
-    """For sustained terms, strongest first: which multiple of a stronger one each is, or 0 if none."""
-    found = np.zeros(len(turns), int)
-    for k, turn in enumerate(turns):
+    """Return which multiple of a stronger term each sustained term is, or 0. They are given strongest first.
+
+    A multiple of 1 means that the record cannot tell the two apart.
+    """
+    found = np.zeros(len(frequencies), int)
+    for k, (frequency, error) in enumerate(zip(frequencies, errors, strict=True)):
         for base in np.flatnonzero(found[:k] == 0):
-            times = int(np.clip(round(turn / turns[base]), 1, _HIGHEST_HARMONIC))
-            if abs(turn - times * turns[base]) < 3 * np.hypot(errors[k], times * errors[base]) + 1 / rows:
-                found[k] = times
+            resolution = _SAME_FREQUENCY_ERRORS * np.hypot(error, errors[base]) + 1 / rows
+            is_repeat = abs(frequency - frequencies[base]) < resolution
+            if is_repeat or is_harmonic(frequency, error, frequencies[base], errors[base]):
+                found[k] = max(round(frequency / frequencies[base]), 1)
                 break
     return found
