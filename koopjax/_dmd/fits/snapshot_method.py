@@ -63,6 +63,30 @@ def snapshot_products(products: Float[Array, "rows rows"], delays: int) -> Float
     return doubled if delays % 2 == 0 else doubled[:-1, :-1] + products[delays - 1 :, delays - 1 :]
 
 
+def _snapshot_root(root: Array, delays: int) -> Array:
+    """Do for a root of the products what `snapshot_products` does for the products, without squaring it.
+
+    Column t of the result stands for the snapshot that starts on row t. The snapshots themselves, which may
+    have millions of features, are never formed.
+    """
+    if delays == 1:
+        return root
+    half = delays // 2
+    of_half = _snapshot_root(root, half)
+    starts = root.shape[1] - delays + 1
+    parts = [of_half[:, :starts], of_half[:, half : half + starts]]
+    if delays % 2:
+        parts.append(root[:, delays - 1 :])
+    stacked = jnp.concatenate(parts)
+    return jnp.linalg.qr(stacked, mode="r") if len(stacked) > starts else stacked
+
+
+def _row_weights(weights: Float[Array, "pairs r"], data: Snapshots, delays: int, rows: int) -> Array:
+    """Return, for each delayed copy, the weights on the record's rows that give its part of X'·weights."""
+    copies = np.arange(delays)[:, None]
+    return jnp.zeros((delays, rows, weights.shape[1])).at[copies, data.pair_starts + copies].set(weights)
+
+
 class SnapshotSolution(NamedTuple):
     """The fit to one realization.
 
@@ -303,10 +327,7 @@ def _assumed_noise_gram(
 
     `noisy_products` is the mean of ZΣZ' for the rows Z of the record.
     """
-    copies = np.arange(model.delays)[:, None]
-    # Copy a of V is the sum of the record's rows under these weights.
-    row_weights = jnp.zeros((model.delays, len(noisy_products), weights.shape[1]))
-    row_weights = row_weights.at[copies, data.pair_starts + copies].set(weights)
+    row_weights = _row_weights(weights, data, model.delays, len(noisy_products))
     blocks = jnp.einsum("axi,bxj->abij", row_weights, noisy_products @ row_weights)
     correlation = filtering.autocorrelations(data, model.delays)[0]
     lags = lags_between_copies(model.delays - 1) + model.delays
@@ -328,17 +349,20 @@ def pose_snapshot_problem(model: Model, data: Snapshots, sigma: Array) -> Snapsh
     record = jnp.tile(factor.T * signs, (model.noise_draws, 1))
     x_starts = data.pair_starts
     y_starts = x_starts + 1 + (0 if model.shared_noise else len(values))
-    x = embed(record, x_starts, delays)
-    y = embed(record, y_starts, delays)
+    # These have the same products as X and Y, but at most as many columns as there are snapshots.
+    reduced = _snapshot_root(record.T, delays).T
+    x = reduced[x_starts]
+    y = reduced[y_starts]
 
     # The record's own leading directions.
     record_values, record_vectors = _root_spectrum(x.T)
     scale = inverse_singular_values(_resolved(model, data, record_values), rank)
-    directions = x.T @ record_vectors[:, :rank] * scale
-    basis = (span @ directions.reshape(delays, -1, rank)).reshape(-1, rank)
+    record_weights = record_vectors[:, :rank] * scale
+    basis = (values.T @ _row_weights(record_weights, data, delays, len(values))).reshape(-1, rank)
     signs = signs_of_largest(basis)
     basis = basis * signs
-    directions = directions * signs
+    record_weights = record_weights * signs
+    directions = x.T @ record_weights
     record_x = x @ directions
 
     inputs = embed(controls, x_starts, delays)
@@ -371,7 +395,6 @@ def pose_snapshot_problem(model: Model, data: Snapshots, sigma: Array) -> Snapsh
     mean_joint = [inputs, leading * mean_values[:rank] ** 2 @ alignment, cross[:, :rank] @ alignment]
     record_joint = [inputs, record_x * scale, y @ directions * scale]
     joints = jnp.stack([jnp.concatenate(mean_joint, axis=1), jnp.concatenate(record_joint, axis=1)])
-    record_weights = record_vectors[:, :rank] * scale * signs
     weights = jnp.stack([leading @ alignment, record_weights * scale])
     weighted = record @ noise.in_span @ record.T
     noisy_products = jnp.stack([weighted + noise.trace_of_square * row_covariance, weighted])
@@ -418,8 +441,8 @@ def snapshot_singular_values(
     """
     states = len(sigma) - model.inputs
     starts = data.pair_starts
-    record = triangular_factor(detrended(data)[:, :states].T).T
-    singular_values, vectors = _root_spectrum(embed(record, starts, model.delays).T)
+    root = _snapshot_root(triangular_factor(detrended(data)[:, :states].T), model.delays)
+    singular_values, vectors = _root_spectrum(root[:, starts])
     unit_products = snapshot_products(_row_filter(model, data).covariance, model.delays)[starts][:, starts]
     unit_energy = jnp.abs(jnp.sum(vectors * (unit_products @ vectors), axis=0))
     noise_energy = jnp.sum(_state_noise_root(model, sigma) ** 2) * unit_energy
