@@ -11,7 +11,7 @@ import numpy as np
 from cases import Case
 
 import koopjax
-from koopjax._montecarlo.schedule import cpu_lanes
+from koopjax._runtime.devices import core_count
 from koopjax._noise import random
 from koopjax._runtime.compiling import compiler_options
 from koopjax.linalg._eigen import eigenvalues, faster_solver
@@ -123,7 +123,7 @@ def _on_every_core(kernel: Callable, argument: Any, size: int) -> Run:
             jax.block_until_ready(compiled(argument))
 
     def run(count: int) -> None:
-        with ThreadPoolExecutor(cpu_lanes() if platform == "cpu" else 1) as pool:
+        with ThreadPoolExecutor(core_count() if platform == "cpu" else 1) as pool:
             list(pool.map(call, range(count // size)))
 
     run.step = size  # type: ignore[attr-defined]

@@ -19,7 +19,7 @@ from methods import FLOORS, LOOP, METHODS, PEERS, SAMPLERS, Run
 from threadpoolctl import threadpool_limits
 
 import koopjax
-from koopjax._montecarlo.schedule import cpu_lanes
+from koopjax._runtime.devices import core_count
 from koopjax._runtime.devices import describe
 
 _CHECKED_DRAWS = 200
@@ -66,7 +66,7 @@ def measure(case: Case, method: str, seconds: float, repeats: int) -> dict[str, 
         times = [_seconds(run, count) / count for _ in range(repeats)]
     found = {"times": times, "samples": count, "compile": compiling, "memory": peak_mebibytes()}
     found["device"] = (
-        f"{cpu_lanes()} CPU cores" if jax.default_backend() == "cpu" else describe(jax.devices())
+        f"{core_count()} CPU cores" if jax.default_backend() == "cpu" else describe(jax.devices())
     )
     if method not in FLOORS:
         enough = max(min(count, _CHECKED_DRAWS), 4)

@@ -5,7 +5,7 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from .._montecarlo.schedule import cpu_lanes
+from .._runtime.devices import core_count
 from .._operator.device_check import CASES, Finding, check_case, check_qr
 from .._runtime import devices
 from .._text import printable
@@ -25,7 +25,7 @@ def run(flags: dict[str, Any]) -> int:
     packages = ", ".join(f"{name} {version(name)}" for name in ("koopjax", "jax", "jaxlib", "numpy"))
     backend = " ".join(found[0].client.platform_version.split())
     print(f"{packages}\nPython {platform.python_version()} on {platform.system()} {platform.machine()}")
-    print(printable(f"Device: {len(found)} × {found[0].device_kind} ({backend}); {cpu_lanes()} CPU cores"))
+    print(printable(f"Device: {len(found)} × {found[0].device_kind} ({backend}); {core_count()} CPU cores"))
     for warning in devices.idle_gpu_warnings(device, found):
         print(f"Warning: {warning}")
     print("\nLargest difference from the CPU with LAPACK, in units of the spread, and speed:\n")

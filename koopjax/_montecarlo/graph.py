@@ -1,72 +1,51 @@
 """The two halves of the traced graph: the set-up with both theories, and a chunk of realizations."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._dmd.expansion import expand
-from .._dmd.observed import observe
 from .._dmd.snapshots import Snapshots
 from .._noise import random
-from .._sampling.plain import sampling as plain
-from .._theory import second_order, spectral
-from .._theory.closed_form import closed_form
+from .._sampling.routes import Formulation
 from .._theory.published import published
-from . import general, spectrum
-from .accumulator import Accumulator, Draws, count
+from . import set_ups
+from .moments import Accumulator, summarize
 from .program import Plan, Program, Theory
+from .statistics import Batch, Draws
 
-__all__ = ["Plan", "Program", "Theory", "run_chunk", "set_up"]
-
-
-def _closed(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Plan]:
-    model = program.model
-    expansion = expand(model, data, sigma)
-    frame, covariance = expansion.frame, closed_form(model, expansion, data, sigma)
-    sampler = plain.prepare(model, expansion, data, program.sampler, program.platform)
-
-    targets, values, vectors = None, None, None
-    if program.eigensolver is not None:
-        reference = spectral.decompose(frame)
-        values = spectral.eigenvalue_theory(reference, *spectral.second_moments(frame, reference, covariance))
-        if program.eigenvectors:
-            vectors = spectral.eigenvector_theory(
-                frame, reference, lambda u, v: covariance(u, v, u.conj(), v.conj()).real, jax.vmap
-            )
-        targets = spectrum.Targets(reference, values, None if vectors is None else vectors.mean)
-    variance = jax.vmap(lambda u: jax.vmap(lambda v: covariance(u, v, u, v))(frame.right.T))(frame.left)
-    variance = second_order.completed(model, expansion, data, jnp.maximum(variance, 0))
-    share = jnp.trace(expansion.noise_gram) / len(frame.core)
-    return Theory(observe(model, data), frame.mean, variance, share, values, vectors), Plan(
-        sampler, frame, targets
-    )
+_SET_UPS = {
+    Formulation.CLOSED_FORM: set_ups.in_closed_form,
+    Formulation.GRAM: set_ups.on_gram_matrix,
+    Formulation.GRAM_WITH_PLAIN_SAMPLER: set_ups.on_gram_matrix,
+    Formulation.SNAPSHOTS: set_ups.on_snapshots,
+}
 
 
+# Without this setting, a recent GPU would multiply float32 matrices with ten-bit mantissas.
 @jax.default_matmul_precision("highest")
 def set_up(program: Program, data: Snapshots, sigma: Array) -> tuple[Theory, Plan]:
-    model = program.model
-    theory, plan = (_closed if model.closed_form else general.set_up)(program, data, sigma)
-    if model.plain:
-        theory = theory._replace(published=published(model, theory.observed.operator, sigma, program.pairs))
-    return theory, plan
+    """Return the theories of the fit under this noise, and what its realizations need."""
+    theory, sampler, centre = _SET_UPS[program.sampler.formulation](program, data, sigma)
+    if program.model.plain:
+        paper = published(program.model, theory.observed.operator, sigma, data.pair_count)
+        theory = theory._replace(published=paper)
+    prepared = {name: kind.prepare(centre) for name, kind in program.statistics}
+    statistics = {name: statistic for name, statistic in prepared.items() if statistic is not None}
+    return theory, Plan(sampler, centre, statistics)
 
 
 @jax.default_matmul_precision("highest")
 def run_chunk(
     program: Program, plan: Plan, seed: Array, indices: Array, stop: Array | int
 ) -> tuple[Accumulator, Draws]:
-    """The realizations with these indices. Those from `stop` on are computed but not counted."""
-    model, keys = program.model, random.realization_keys(seed, indices)
-    if model.closed_form:
-        whitened = plain.realize(model, plan.sampler, keys, program.pairs, program.dtype, program.platform)
-    else:
-        whitened = plan.sampler.realize(model, keys, program.platform)
-    return count(
-        whitened,
-        plan.frame,
-        plan.targets,
-        indices < stop,
-        solver=program.eigensolver,
-        platform=program.platform,
-        mixed=model.squares_noise or not model.closed_form,
-    )
+    """Return the moments of the realizations with these indices, and what is kept of each.
+
+    Those from `stop` on only fill the chunk, and are not counted.
+    """
+    model = program.model
+    keys = random.realization_keys(seed, indices)
+    whitened = plan.sampler.realize(model, keys, program.platform, program.sampler.dtype)
+    mixes_columns = model.squares_noise or program.sampler.formulation is not Formulation.CLOSED_FORM
+    batch = Batch(whitened, plan.centre, program.eigensolver, program.platform, mixes_columns)
+    evaluated = {name: statistic.evaluate(batch) for name, statistic in plan.statistics.items()}
+    accumulator = {name: summarize(each.values, indices < stop) for name, each in evaluated.items()}
+    return accumulator, {name: each.kept for name, each in evaluated.items() if each.kept is not None}

@@ -10,26 +10,27 @@ import numpy as np
 from .._runtime.chunks import ChunkKernel, ChunkResult
 from .._runtime.compiling import compile_function
 from .._runtime.devices import local
-from .accumulator import Accumulator, Draws
-from .graph import Plan, Theory, run_chunk, set_up
+from .graph import run_chunk, set_up
+from .limits import realization_operations, set_up_operations
+from .moments import Accumulator
+from .program import Plan, Theory
+from .statistics import Draws
 from .study import Study
 
 
 def _chunk_kernel(study: Study, plan: Plan) -> ChunkKernel[Accumulator, Draws]:
-    # A rough count: solving takes some 100 p³ operations, and the direct sampler 100 for each noisy value.
-    features = len(study.features)
-    drawn = 0 if study.program.sampler == "compressed" else len(study.record.values) * features
-    work = study.settings["samples"] * 100 * (features**3 + drawn)
+    work = study.settings["samples"] * realization_operations(study.program, study.sizes)
     return ChunkKernel(run_chunk, (study.program,), plan, size=study.chunk, devices=study.devices, work=work)
 
 
 def run_set_up(study: Study, sigma: np.ndarray) -> tuple[Theory, Plan]:
     """Return the theory, on the host, and the plan of the realizations, on this process's first device."""
-    # The set-up is the same for both precisions and all eigensolvers, so one compilation serves them all.
+    # The set-up is the same for all eigen-solvers, so one compilation serves them all.
     eigensolver = None if study.program.eigensolver is None else "lapack"
-    program = dataclasses.replace(study.program, dtype="float64", eigensolver=eigensolver)
-    arguments = (study.data, sigma)
-    kernel = compile_function(set_up, (program,), arguments, local(study.devices)[0], work=study.work)
+    program = dataclasses.replace(study.program, eigensolver=eigensolver)
+    arguments = (program.sampler.pad(program.model, study.data), sigma)
+    work = set_up_operations(program.model, study.sizes)
+    kernel = compile_function(set_up, (program,), arguments, local(study.devices)[0], work=work)
     # The chunk compiles in the background while the set-up compiles and runs.
     _chunk_kernel(study, kernel.output_shapes[1])
     theory, plan = kernel(*arguments)

@@ -1,62 +1,101 @@
 """What shapes the graph, and what its set-up returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 from jaxtyping import Float
 
-from .._dmd.basis import WhiteningTransform
+from .._dmd.fits.base import Observed
 from .._dmd.model import Model
-from .._dmd.observed import Observed
-from .._sampling.gram.validity import SamplerSettings
-from .._theory import spectral
+from .._sampling.base import Sampler
+from .._sampling.routes import SamplerChoice
 from .._theory.published import Published
-from . import spectrum
+from .._theory.spectral import EigenvalueTheory, EigenvectorTheory
+from .statistics import Centre, Statistic
 
 
 @dataclass(frozen=True)
 class Program:
-    """Everything that shapes the graph. Sigma, the seed and the record's values do not."""
+    """Everything that shapes the graph. Sigma, the seed, and the record's values and length do not.
+
+    Attributes:
+        model: The fit and the kind of noise.
+        sampler: The route, its sampler and the precision.
+        eigensolver: "lapack", "jax" or "aberth", or None to follow no eigenvalues.
+        statistics: The name and class of each registered statistic.
+        platform: "cpu" or "gpu".
+        eigenvectors: Whether eigenvectors are followed.
+        mode_shapes: Whether the modes of a truncated fit are found in the record's channels.
+    """
 
     model: Model
-    pairs: int
-    sampler: str  # "auto" leaves the choice to the set-up, which sees how large the noise is
-    eigensolver: str | None  # None switches the spectrum off
-    eigenvectors: bool = False
-    dtype: str = "float64"
+    sampler: SamplerChoice
+    eigensolver: str | None
+    statistics: tuple[tuple[str, type[Statistic]], ...]
     platform: str = "cpu"
-    recipe: SamplerSettings = SamplerSettings()  # noqa: RUF009  (it is immutable)
-    shapes: bool = False
+    eigenvectors: bool = False
+    mode_shapes: bool = False
+
+
+class VarianceSources(NamedTuple):
+    """The parts of the analytic variance, which sum to it.
+
+    Attributes:
+        noise: From the random noise, were it Gaussian.
+        tails: What another distribution adds to that.
+        gain, offset: From those errors.
+    """
+
+    noise: Float[Array, "k p"]
+    tails: Float[Array, "k p"]
+    gain: Float[Array, "k p"]
+    offset: Float[Array, "k p"]
 
 
 class Theory(NamedTuple):
-    """The operator has k rows: those of the inputs, and then the p of K."""
+    """What the set-up predicts. An operator has k rows: those of the inputs, and then the p rows of K.
+
+    Attributes:
+        observed: The fit to the record as it was given.
+        centre: K̄, the fit at the mean Gram matrix, from which realizations are measured.
+        mean: The predicted mean, which is K̄ but for calibration errors.
+        variance: The predicted variance of each element.
+        noise_share: The part of X'X that noise supplies, averaged over the fit's directions.
+        centre_eigenvalues: The eigenvalues of K̄ and their variances under the random noise alone.
+        eigenvalues: The prediction for the eigenvalues, with calibration errors.
+        eigenvectors: The prediction for the unit eigenvectors.
+        published: The paper's formulas, for a plain fit.
+        sources: The variance by its source, unless that is white Gaussian noise alone.
+        basis: The directions that a truncated fit keeps.
+        subspace_rotation: The angle in radians by which noise turns the last of those towards the next.
+        mode_shapes: The modes of a truncated fit in the record's channels.
+    """
 
     observed: Observed
+    centre: Float[Array, "k p"]
     mean: Float[Array, "k p"]
     variance: Float[Array, "k p"]
-    noise_share: Array  # the part of X'X that noise supplies, averaged over directions
-    eigenvalues: spectral.EigenvalueTheory | None
-    eigenvectors: spectral.EigenvectorTheory | None
+    noise_share: Float[Array, ""]
+    centre_eigenvalues: EigenvalueTheory | None = None
+    eigenvalues: EigenvalueTheory | None = None
+    eigenvectors: EigenvectorTheory | None = None
     published: Published | None = None
-    sources: Float[Array, "4 k p"] | None = None  # the variance from noise, tails, gain and offset
-    shift: Float[Array, "k p"] | None = None  # what calibration errors add to K̄, to give `mean`
-    pull: Array | None = None  # and to the rows of `spectrum.STATISTICS`, which `eigenvalues` leaves out
-    basis: Array | None = None  # of a truncated fit: features × rank
-    turn: Array | None = None  # how far noise turns the last direction kept towards the next, in radians
-    shapes: spectral.EigenvectorTheory | None = None
-    load: Array | None = None  # see `gram.validity`
-
-    @property
-    def centre(self) -> Float[Array, "k p"]:
-        """K̄, from which realizations are measured."""
-        return self.mean if self.shift is None else self.mean - self.shift
+    sources: VarianceSources | None = None
+    basis: Float[Array, "features rank"] | None = None
+    subspace_rotation: Float[Array, ""] | None = None
+    mode_shapes: EigenvectorTheory | None = None
 
 
 class Plan(NamedTuple):
-    """What realizations need from the record."""
+    """All that a chunk of realizations needs from the record.
 
-    sampler: Any
-    frame: WhiteningTransform
-    targets: spectrum.Targets | None
+    Attributes:
+        sampler: Draws the whitened deviations.
+        centre: What they are measured from.
+        statistics: What is computed from them, by name.
+    """
+
+    sampler: Sampler
+    centre: Centre
+    statistics: dict[str, Statistic]

@@ -1,1 +1,1 @@
-"""The entry points, which take a record to a result."""
+"""The analyses of the operator K that users call, from checking their options to assembling their results."""

@@ -1,4 +1,4 @@
-"""Theory and Monte Carlo as one pure function."""
+"""`experiment`: both theories and the Monte Carlo as one pure JAX function."""
 
 import dataclasses
 from functools import partial
@@ -9,22 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 from .._dmd.snapshots import Snapshots
 from .._errors import InputError, check_whole
 from .._io.coerce import as_record
 from .._io.inputs import with_inputs
 from .._io.record import Record
-from .._montecarlo import choices, limits, sizing
-from .._montecarlo.accumulator import Accumulator, merge_accumulators
+from .._montecarlo import limits, schedule
 from .._montecarlo.graph import run_chunk, set_up
+from .._montecarlo.moments import Accumulator, accumulate
 from .._montecarlo.program import Program
-from .._montecarlo.spectrum import STATISTICS
-from .._noise.covariance import root
+from .._montecarlo.statistics import BUILT_IN, eigenvalues
+from .._noise.covariance import covariance_root
 from .._noise.sigma import Noise
 from .._options import Options, taking
+from .._runtime.compiling import run_compiled
+from .._runtime.devices import default_device, platform_of
+from .._sampling import routes
+from .._theory.spectral import EigenvalueTheory
 from ..linalg._platforms import on_its_platform
-from . import sensing
+from .prepare import DEFAULT_SAMPLES, choose_program, pose
+from .sensing import noise_of
 
 _OF_VALIDATE_ALONE = (
     "precision",
@@ -36,34 +42,49 @@ _OF_VALIDATE_ALONE = (
     "overwrite",
     "progress",
 )
-_REAL, _IMAGINARY = STATISTICS.index("real"), STATISTICS.index("imaginary")
+# A traced covariance counts as possible if its root gives it back to this share of the standard deviations.
+_ROOT_TOLERANCE = 1e-5
 
 
 class Estimate(NamedTuple):
+    """A mean and a variance, element by element."""
+
     mean: Array
     variance: Array
 
 
 class Outcome(NamedTuple):
-    """What `experiment` returns. A part that was not asked for, or does not apply, is None."""
+    """What `experiment` returns. A part that was not asked for, or does not apply, is None.
+
+    Attributes:
+        operator: The fit to the record as it was given.
+        empirical: The moments of K by the Monte Carlo.
+        analytic: Those by the analytic theory.
+        published: Those by the paper's formulas.
+        empirical_eigenvalues: The complex mean of each eigenvalue, and E|λ − mean|², by the Monte Carlo.
+        analytic_eigenvalues: Those by the analytic theory.
+        failed: The number of realizations whose operator or eigenvalues were not finite.
+    """
 
     operator: Array
     empirical: Estimate | None
     analytic: Estimate
     published: Estimate | None
-    empirical_eigenvalues: Estimate | None  # complex means, and E|λ − mean|²
+    empirical_eigenvalues: Estimate | None
     analytic_eigenvalues: Estimate | None
-    failed: Array  # realizations whose operator or eigenvalues were not finite
+    failed: Array
 
 
 class InputMatrix(NamedTuple):
+    """The first three fields of an `Outcome`, for the matrix that carries the control inputs."""
+
     operator: Array
     empirical: Estimate | None
     analytic: Estimate
 
 
 class DrivenOutcome(NamedTuple):
-    """An `Outcome` with one more part, for a fit with control inputs."""
+    """An `Outcome` with one more field, `inputs`, for a fit with control inputs."""
 
     operator: Array
     empirical: Estimate | None
@@ -76,77 +97,77 @@ class DrivenOutcome(NamedTuple):
 
 
 def _with_inputs_apart(outcome: Outcome) -> DrivenOutcome:
-    inputs, whole = len(outcome.operator) - outcome.operator.shape[1], outcome[:3]
-    of_inputs, of_state = (
-        jax.tree.map(lambda part, rows=rows: part[rows], whole)
-        for rows in (slice(inputs), slice(inputs, None))
-    )
+    rows, order = outcome.operator.shape
+    matrices = outcome[:3]
+    of_inputs = jax.tree.map(lambda part: part[: rows - order], matrices)
+    of_state = jax.tree.map(lambda part: part[rows - order :], matrices)
     return DrivenOutcome._make([*of_state, *outcome[3:], InputMatrix(*of_inputs)])
 
 
-def _possible(sigma: Array) -> Array:
-    """Where standard deviations are not negative, or whether a covariance has a root."""
+def _is_possible(sigma: Array) -> Array:
+    """Return where standard deviations are not negative, or whether a covariance has a root."""
     if sigma.ndim == 1:
         return sigma >= 0
-    factor, variances = root(lax.stop_gradient(sigma)), jnp.diag(sigma)
-    return jnp.all((factor.T @ factor - sigma) ** 2 <= 1e-10 * jnp.outer(variances, variances))
+    root = covariance_root(lax.stop_gradient(sigma))
+    variances = jnp.diag(sigma)
+    return jnp.all((root.T @ root - sigma) ** 2 <= _ROOT_TOLERANCE**2 * jnp.outer(variances, variances))
 
 
-def _no_derivative(*_: Any) -> NoReturn:
-    raise InputError("The Monte Carlo has no derivative. Differentiate the theory alone, with samples=0.")
+def _of_eigenvalues(values: EigenvalueTheory) -> Estimate:
+    return Estimate(values.mean, jnp.trace(values.covariance, 0, 1, 2))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def _unless_too_few(estimate: Estimate, count: ArrayLike) -> Estimate:
+    return jax.tree.map(lambda part: jnp.where(count > 1, part, jnp.nan), estimate)
+
+
 def _graph(program: Program, samples: int, chunk: int, data: Snapshots, sigma: Array, seed: Array) -> Outcome:
+    """Join the set-up to a loop over the chunks."""
     # Traced values cannot be refused, so a bad one must not give a plausible answer.
-    theory, plan = set_up(program, data, jnp.where(_possible(sigma), sigma, jnp.nan))
-    law, paper = theory.eigenvalues, theory.published
-    pull = 0 if theory.pull is None else theory.pull[_REAL] + 1j * theory.pull[_IMAGINARY]
+    theory, plan = set_up(program, data, jnp.where(_is_possible(sigma), sigma, jnp.nan))
+    paper = theory.published
     outcome = Outcome(
         operator=theory.observed.operator,
         empirical=None,
         analytic=Estimate(theory.mean, theory.variance),
         published=None if paper is None else Estimate(paper.mean, paper.variance),
         empirical_eigenvalues=None,
-        analytic_eigenvalues=None
-        if law is None
-        else Estimate(law.mean + pull, jnp.trace(law.covariance, 0, 1, 2)),
+        analytic_eigenvalues=None if theory.eigenvalues is None else _of_eigenvalues(theory.eigenvalues),
         failed=jnp.int64(0),
     )
     if not samples:
         return outcome
 
-    def tally_from(start: Array | int) -> Accumulator:
-        return run_chunk(program, plan, seed, start + jnp.arange(chunk), samples)[0]
+    def chunk_from(start: Array) -> Accumulator:
+        accumulator, _ = run_chunk(program, plan, seed, start + jnp.arange(chunk), samples)
+        return {name: moments for name, moments in accumulator.items() if name in BUILT_IN}
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(tally_from, 0))
-    tally = lax.fori_loop(
-        0, -(-samples // chunk), lambda k, sofar: merge_accumulators(sofar, tally_from(k * chunk)), empty
-    )
-
-    def estimate(count: Array, mean: Array, variance: Array) -> Estimate:
-        return Estimate(jnp.where(count > 1, mean, jnp.nan), jnp.where(count > 1, variance, jnp.nan))
-
-    moments = tally.operator
-    outcome = outcome._replace(
-        empirical=estimate(moments.count, theory.centre + moments.mean, moments.variance)
-    )
-    if law is not None and tally.eigenvalues is not None:
-        moments = tally.eigenvalues
-        mean = law.mean + moments.mean[_REAL] + 1j * moments.mean[_IMAGINARY]
-        variance = moments.variance[_REAL] + moments.variance[_IMAGINARY]
-        outcome = outcome._replace(empirical_eigenvalues=estimate(moments.count, mean, variance))
-    return outcome._replace(failed=samples - moments.count.astype(jnp.int64))
+    accumulator = accumulate(chunk_from, samples, chunk)
+    moments = accumulator["operator"]
+    empirical = Estimate(theory.centre + moments.mean, jnp.asarray(moments.variance))
+    outcome = outcome._replace(empirical=_unless_too_few(empirical, moments.count))
+    if theory.centre_eigenvalues is not None:
+        moments = accumulator["eigenvalues"]
+        empirical = _of_eigenvalues(eigenvalues.measured(theory.centre_eigenvalues, moments))
+        outcome = outcome._replace(empirical_eigenvalues=_unless_too_few(empirical, moments.count))
+    return outcome._replace(failed=samples - jnp.int64(moments.count))
 
 
-def _traced(value: Any) -> bool:
+_traced_graph = jax.jit(_graph, static_argnums=(0, 1, 2))
+
+
+def _no_derivative(*_: object) -> NoReturn:
+    raise InputError("The Monte Carlo has no derivative. Differentiate the theory alone, with samples=0.")
+
+
+def _is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def _record(values: Any, sigma: Any, options: Options) -> tuple[Any, Record]:
-    """The values with any inputs last, and their record. Traced values get one that holds their order."""
-    if not _traced(values):
-        record = with_inputs(as_record(values, options.dt), options.inputs)[0]
+def _values_and_record(values: Any, sigma: Any, options: Options) -> tuple[ArrayLike, Record]:
+    """Return the values with any inputs last, and their record. Traced values get a stand-in for one."""
+    if not _is_traced(values):
+        record, _ = with_inputs(as_record(values, options.dt), options.inputs)
         return record.values, record
     if jnp.ndim(values) != 2 or jnp.iscomplexobj(values):
         raise InputError("Traced values must be one real array, time × channels.")
@@ -154,29 +175,79 @@ def _record(values: Any, sigma: Any, options: Options) -> tuple[Any, Record]:
         raise InputError("sigma cannot be derived from traced values. Give it as numbers.")
     if isinstance(options.offset, str | dict) or "estimate" in str(options.noise_filter):
         raise InputError("An offset or a filter cannot be derived from traced values. Give it as numbers.")
-    order = np.tile(np.arange(values.shape[1], dtype=float), (2, 1))
-    record = with_inputs(as_record(order, options.dt), options.inputs)[0]
+    # Each channel of the stand-in holds its own index, which shows where the inputs were moved from.
+    indices = np.tile(np.arange(values.shape[1], dtype=float), (2, 1))
+    record, _ = with_inputs(as_record(indices, options.dt), options.inputs)
     values = values[:, record.values[0].astype(int)] if record.inputs else values
     return values.astype(jnp.float64), record
 
 
-def _noise(record: Record, sigma: Any, options: Options) -> tuple[Noise, Any]:
-    """And sigma itself. A traced one is stood in for by a pattern of which channels it reaches."""
-    if not _traced(sigma):
-        noise = sensing.noise_of(record, sigma, options)
+def _noise_and_sigma(record: Record, sigma: Any, options: Options) -> tuple[Noise, ArrayLike]:
+    """Return the noise, and sigma for all channels. The noise shows only where a traced one reaches."""
+    if not _is_traced(sigma):
+        noise = noise_of(record, sigma, options)
         return noise, noise.sigma
-    n, sigma = len(record.channels), jnp.asarray(sigma)
-    states = n - record.inputs
-    if sigma.shape not in ((), (n,), (n, n), (states,), (states, states)) or jnp.iscomplexobj(sigma):
+    sigma = jnp.asarray(sigma)
+    channels = len(record.channels)
+    states = channels - record.inputs
+    shapes = ((), (channels,), (channels, channels), (states,), (states, states))
+    if sigma.shape not in shapes or jnp.iscomplexobj(sigma):
         raise InputError(
             f"sigma has shape {sigma.shape}. Give one real number, {states} of them, or a covariance."
         )
     sigma = jnp.broadcast_to(sigma, sigma.shape or (states,)).astype(jnp.float64)
     pattern = np.ones(sigma.shape) + (np.eye(len(sigma)) if sigma.ndim == 2 else 0)
-    noise = dataclasses.replace(
-        sensing.noise_of(record, 1.0, options), sigma=np.pad(pattern, (0, n - len(sigma)))
+    exact_inputs = (0, channels - len(sigma))
+    noise = dataclasses.replace(noise_of(record, 1.0, options), sigma=np.pad(pattern, exact_inputs))
+    return noise, jnp.pad(sigma, exact_inputs)
+
+
+def _run(
+    values: Any, given_sigma: Any, seed: ArrayLike, samples: int, options: Options
+) -> Outcome | DrivenOutcome:
+    values, record = _values_and_record(values, given_sigma, options)
+    noise, sigma = _noise_and_sigma(record, given_sigma, options)
+    model, data = pose(values, record, noise, options, [noise.sigma])
+    model = dataclasses.replace(model, rank=options.rank)  # type: ignore[arg-type]  # The model checks it.
+    correlated = noise.sigma.ndim == 2
+    sizes = limits.measure(model, data, correlated)
+
+    # One traced number still has known proportions, which is all that the table of routes asks of sigma.
+    proportions = None if _is_traced(sigma) and jnp.ndim(jnp.asarray(given_sigma)) else noise.sigma
+    known_sigma = None if _is_traced((values, sigma)) else noise.sigma
+    route = routes.route_for(model, data, proportions, correlated)
+    sampler = routes.choose_sampler(
+        route, model, data, known_sigma, requested=options.sampler, dtype=options.dtype
     )
-    return noise, jnp.pad(sigma, (0, n - len(sigma)))
+
+    def static_on(platform: str) -> tuple[Program, int, int]:
+        program = choose_program(model, sampler, sizes, options, platform, samples)
+        largest = schedule.largest_chunk(program, sizes, schedule.TRACED_MEMORY[platform])
+        return program, samples, schedule.even_chunk(largest, max(samples, 1))
+
+    def trace_on(platform: str, *arguments: object) -> Outcome:
+        graph = partial(_traced_graph, *static_on(platform))
+        # On a CPU a chunk fills the cache, and a batched call of LAPACK can deadlock.
+        one_by_one = platform == "cpu" and samples and _is_traced(arguments)
+        return (sequential_vmap(graph) if one_by_one else graph)(*arguments)
+
+    arguments = (data, sigma, seed.astype(jnp.uint64) if isinstance(seed, Array) else np.uint64(seed))
+    # A new array is a tracer whenever the caller is building a graph, even one with no traced argument here.
+    if not _is_traced((arguments, jax.device_put(np.float32(0)))):
+        device = default_device()
+        static = static_on(platform_of((device,)))
+        # Realizations are always optimized, as those of `validate` are.
+        work = np.inf if samples else limits.set_up_operations(model, sizes)
+        outcome = run_compiled(_graph, static, (sampler.pad(model, data), *arguments[1:]), device, work=work)
+    elif not samples:
+        outcome = trace_on("cpu", *arguments)  # The theory is the same on both platforms.
+    elif _is_traced(arguments):
+        monte_carlo = jax.custom_jvp(partial(on_its_platform, trace_on))
+        monte_carlo.defjvp(_no_derivative)
+        outcome = monte_carlo(*arguments)
+    else:
+        outcome = on_its_platform(trace_on, *arguments)
+    return _with_inputs_apart(outcome) if record.inputs else outcome
 
 
 @taking(Options, without=_OF_VALIDATE_ALONE)
@@ -187,10 +258,10 @@ def experiment(values: Any, sigma: Any, options: Options) -> Any:
     `validate`, which gives the same numbers. A rank must be a whole number. With `inputs`, the outcome
     has a last part `inputs`, for the input matrix.
 
-    With `samples=0` only the theories are computed, and the
-    analytic variance is differentiable in the standard deviations. That derivative is only approximate
-    for total least squares and for dictionaries other than "identity" and "quadratic". Traced values
-    cannot be checked: an impossible sigma, a non-finite value or a rank above the record's gives NaN.
+    With `samples=0` only the theories are computed, and the analytic variance is differentiable in the
+    standard deviations. That derivative is only approximate for total least squares and for dictionaries
+    other than "identity" and "quadratic". Traced values cannot be checked: an impossible sigma, a
+    non-finite value or a rank above the record's gives NaN.
 
     The work is in float64, so transform this function inside `with jax.enable_x64():`. A plain call
     outside that scope returns NumPy arrays.
@@ -205,41 +276,14 @@ def experiment(values: Any, sigma: Any, options: Options) -> Any:
     ...     run(np.array([0.01, 0.1, 1.0])).empirical.variance.shape
     (3, 2, 2)
     """
-    seed, double = options.seed, jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    if not double and _traced((values, sigma, seed)):
+    seed = options.seed
+    caller_has_float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    if not caller_has_float64 and _is_traced((values, sigma, seed)):
         raise InputError("experiment needs float64. Call jit, vmap or grad inside `with jax.enable_x64():`.")
-    samples = choices.DEFAULT_SAMPLES if options.samples is None else options.samples
+    samples = DEFAULT_SAMPLES if options.samples is None else options.samples
     samples = 0 if samples == 0 else check_whole("samples", samples, 2, limits.MAX_SAMPLES)
-    if not _traced(seed):
+    if not _is_traced(seed):
         seed = check_whole("seed", np.asarray(seed).tolist(), 0, limits.MAX_SEED)
     with jax.enable_x64():
-        unknown = _traced(sigma) and np.ndim(sigma) > 0
-        values, record = _record(values, sigma, options)
-        noise, sigma = _noise(record, sigma, options)
-        model, data = sensing.posed(values, record, noise, options)
-        model = dataclasses.replace(model, rank=options.rank)  # type: ignore[arg-type]
-        model = limits.widened(model, data, model.rank is not None, sensing.noisy_inputs(record, noise.sigma))
-        shape = limits.measure(model, data, sigma.ndim == 2)
-        even = not unknown and choices.spread_evenly(noise.sigma, record.inputs)
-        programs = {
-            platform: choices.choose_program(model, data, shape, options, platform, samples, even)
-            for platform in sizing.TRACED_MEMORY
-        }
-
-        def run_on(platform: str, *arguments: Any) -> Outcome:
-            most = sizing.chunk_size(programs[platform], shape, sizing.TRACED_MEMORY[platform])
-            run: Any = partial(_graph, programs[platform], samples, sizing.even_chunk(most, max(samples, 1)))
-            # On a CPU a chunk fills the cache, and batched LAPACK calls can deadlock (`_batched.lapack`).
-            return (sequential_vmap(run) if platform == "cpu" and samples and _traced(arguments) else run)(
-                *arguments
-            )
-
-        arguments = data, sigma, jnp.asarray(seed).astype(jnp.uint64)
-        # The theory alone is the same on both platforms, so it is traced only once.
-        run: Any = partial(on_its_platform, run_on) if samples else partial(run_on, "cpu")
-        if samples and _traced(arguments):
-            run = jax.custom_jvp(run)
-            run.defjvp(_no_derivative)
-        outcome = run(*arguments)
-        outcome = _with_inputs_apart(outcome) if record.inputs else outcome
-        return outcome if double else jax.device_get(outcome)
+        outcome = _run(values, sigma, seed, samples, options)
+        return outcome if caller_has_float64 else jax.device_get(outcome)

@@ -1,23 +1,24 @@
-"""From the options that describe the sensors and the fit to a `Model` and its `Snapshots`."""
+"""From the options that describe the sensors and the fit, to a `Noise`, a `Model` and its `Snapshots`."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._dmd.model import Model
-from .._dmd.snapshots import Sensors, Snapshots, snapshots
+from .._dmd.snapshots import Snapshots, snapshots
 from .._errors import InputError
 from .._io.record import Record
-from .._noise import variates
 from .._noise.distribution import parse_distribution
+from .._noise.layout import Sensors
 from .._noise.sensors import resolve_noise
 from .._noise.sigma import Noise
 from .._options import Options
 
 
 def noise_of(record: Record, sigma: Any, options: Options) -> Noise:
-    law = parse_distribution(options.distribution)
+    """Return the sensors' errors as numbers, from `sigma` in any of its forms and from the options."""
+    distribution = parse_distribution(options.distribution)
     return resolve_noise(
         record,
         sigma,
@@ -25,32 +26,36 @@ def noise_of(record: Record, sigma: Any, options: Options) -> Noise:
         gain=options.gain,
         offset=options.offset,
         inputs=record.inputs,
-        source=None if law.gaussian else partial(variates.fixed_draws, law),
+        source=None if distribution.gaussian else distribution.fixed_draws,
     )
 
 
 def _sensors(noise: Noise) -> Sensors:
-    if (taps := noise.taps) is None:
-        return Sensors(None, None, noise.gain, noise.offset)
-    if not taps.strides[0]:
+    """Return the sensors with each distinct filter listed once."""
+    taps = noise.taps
+    if taps is None:
+        return Sensors(gain=noise.gain, offset=noise.offset)
+    if taps.strides[0] == 0:  # All channels view one row, which spares sorting a million of them.
         return Sensors(np.array(taps[:1]), np.zeros(len(taps), int), noise.gain, noise.offset)
-    distinct, group = np.unique(taps, axis=0, return_inverse=True)
-    group = group.ravel()
-    if noise.sigma.ndim == 2 and noise.sigma[group != group[:, None]].any():
+    distinct, filter_of = np.unique(taps, axis=0, return_inverse=True)
+    filter_of = filter_of.ravel()
+    if noise.sigma.ndim == 2 and noise.sigma[filter_of != filter_of[:, None]].any():
         raise InputError(
             "sigma correlates channels that have different noise filters, and that does not say how they "
             "covary over time. Give such channels the same filter, or make their covariance zero."
         )
-    return Sensors(distinct, group, noise.gain, noise.offset)
+    return Sensors(distinct, filter_of, noise.gain, noise.offset)
 
 
-def posed(values: Any, record: Record, noise: Noise, options: Options) -> tuple[Model, Snapshots]:
-    """The model has no rank yet. `values` are the record's, or a tracer in their place."""
+def describe_fit(
+    values: ArrayLike, record: Record, noise: Noise, options: Options
+) -> tuple[Model, Snapshots]:
+    """Return the model, which has no rank yet, and the pairs. `values` are the record's, or are traced."""
     model = Model(
-        options.dictionary,
-        options.noise,
-        options.estimator,
-        options.delays,
+        dictionary=options.dictionary,
+        noise=options.noise,
+        estimator=options.estimator,
+        delays=options.delays,
         detrend=options.detrend,
         inputs=record.inputs,
         distribution=parse_distribution(options.distribution),
@@ -60,5 +65,6 @@ def posed(values: Any, record: Record, noise: Noise, options: Options) -> tuple[
     return model, snapshots(model, values, record.starts, _sensors(noise))
 
 
-def noisy_inputs(record: Record, sigma: np.ndarray) -> bool:
-    return bool(sigma[len(sigma) - record.inputs :].any())
+def channel_deviations(sigma: np.ndarray) -> np.ndarray:
+    """Return each channel's standard deviation, from a vector of them or from a covariance matrix."""
+    return sigma if sigma.ndim == 1 else np.sqrt(np.diag(sigma))

@@ -1,4 +1,4 @@
-"""Validation over a range of noise levels and record lengths."""
+"""`sweep`: validation over a range of noise levels and record lengths."""
 
 import dataclasses
 from typing import Any
@@ -12,12 +12,14 @@ from .._montecarlo.limits import MAX_LEVELS
 from .._noise.sigma import Noise, resolve_sigma
 from .._options import FIELDS, Options
 from .._results.sweep import Sweep
+from .._runtime.memory import reporting_exhaustion
+from .._runtime.threads import single_threaded_blas
 from .._text import listing
-from .noise_levels import run_levels
-from .prepare import prepare
+from .prepare import at_level, prepare, record_for
+from .run import Level, run_levels
 from .sensing import noise_of
-from .validate import record_for
 
+# The fields of a level that a sweep holds with one more axis, or two.
 _STACKED = (
     "sigma",
     "operator",
@@ -26,78 +28,93 @@ _STACKED = (
     "published",
     "eigenvalues",
     "eigenvectors",
+    "statistics",
     "basis",
     "inputs",
     "sources",
+    "samples",
+    "failed",
 )
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    """A list, "A,B,C", or the range "FIRST:LAST:COUNT", which is even in decibels or in the logarithm."""
+def _parse_range(name: str, text: str) -> np.ndarray:
+    """Return the range "FIRST:LAST:COUNT", which is even in decibels or else in the logarithm."""
+    first, last, count = map(float, text.split(":"))
+    steps = check_whole(f"The number of {name}", count, 1, MAX_LEVELS)
+    if name == "snr":
+        return np.linspace(first, last, steps)
+    if min(first, last) <= 0:
+        raise InputError(f"A range of {name} is logarithmic, so both its ends must be above 0.")
+    numbers = np.geomspace(first, last, steps)
+    return np.round(numbers) if name == "lengths" else numbers
+
+
+def _parse_numbers(name: str, given: Any) -> np.ndarray:
+    """Return the values of the option `name`, from a list, from "A,B,C" or from a range."""
     forms = f"{name} must be a list of numbers such as 0.1,1,10, or a range FIRST:LAST:COUNT, not {given!r}."
     try:
         if isinstance(given, str) and ":" in given:
-            first, last, count = map(float, given.split(":"))
-            count = check_whole(f"The number of {name}", count, 1, MAX_LEVELS)
-            if name != "snr" and min(first, last) <= 0:
-                raise InputError(f"A range of {name} is logarithmic, so both its ends must be above 0.")
-            found = (np.linspace if name == "snr" else np.geomspace)(first, last, count)
-            found = np.round(found) if name == "lengths" else found
+            numbers = _parse_range(name, given)
         else:
-            found = np.atleast_1d(given.split(",") if isinstance(given, str) else given)
-            found = found.astype(float, casting="unsafe" if found.dtype.kind == "U" else "same_kind")
+            numbers = np.atleast_1d(given.split(",") if isinstance(given, str) else given)
+            numbers = numbers.astype(float, casting="unsafe" if numbers.dtype.kind == "U" else "same_kind")
     except InputError:
         raise
     except (ValueError, TypeError) as error:
         raise InputError(forms) from error
-    if not found.size or found.ndim > (2 if name == "sigmas" else 1) or not np.isfinite(found).all():
+    if not numbers.size or numbers.ndim > (2 if name == "sigmas" else 1) or not np.isfinite(numbers).all():
         raise InputError(forms)
-    if name != "snr" and (found < 0).any():
-        raise InputError(f"{name} cannot be negative, and {found.min():g} is.")
-    return found
+    if name != "snr" and (numbers < 0).any():
+        raise InputError(f"{name} cannot be negative, and {numbers.min():g} is.")
+    return numbers
 
 
 def _noise_levels(
     record: Record, sigma: Any, options: Options, axis: str, levels: np.ndarray
 ) -> tuple[Noise, list[np.ndarray]]:
-    """The noise at scale 1 (or the first level), and its sigma at every level."""
+    """Return the noise at scale 1 or at the first level, and its sigma at every level."""
     if axis == "scales":
-        base = noise_of(record, sigma, options)
-        return base, [base.sigma * scale**base.sigma.ndim for scale in levels]
+        noise = noise_of(record, sigma, options)
+        return noise, [noise.sigma * scale**noise.sigma.ndim for scale in levels]
     if sigma is not None:
         raise InputError(f"{axis} sets the noise by itself. Leave out sigma, or sweep scales on it.")
     if axis == "sigmas":
         sigmas = [resolve_sigma(record, level).sigma for level in levels]
-        return dataclasses.replace(noise_of(record, np.max(levels, axis=0), options), sigma=sigmas[0]), sigmas
+        # A channel needs its filter if any level gives it noise.
+        loudest = noise_of(record, np.max(levels, axis=0), options)
+        return dataclasses.replace(loudest, sigma=sigmas[0]), sigmas
+
     state = record.values[:, : len(record.channels) - record.inputs]
-    if (flat := np.flatnonzero(np.ptp(state, axis=0) == 0)).size:
-        names = listing([record.channels[c] for c in flat])
+    if (constant := np.flatnonzero(np.ptp(state, axis=0) == 0)).size:
+        names = listing([record.channels[c] for c in constant])
         raise InputError(
             f"Constant channels have no signal-to-noise ratio: {names}. Leave them out, or sweep sigmas."
         )
     signal = np.pad(state.std(axis=0), (0, record.inputs))
-    sigmas = [signal / 10 ** (level / 20) for level in levels]
-    base = noise_of(record, sigmas[0][: state.shape[1]], options)
+    sigmas = [signal / 10 ** (decibels / 20) for decibels in levels]
+    noise = noise_of(record, sigmas[0][: state.shape[1]], options)
     note = "Signal-to-noise is each channel's standard deviation over its sigma."
-    return dataclasses.replace(base, method="snr", notes=(note, *base.notes)), sigmas
+    return dataclasses.replace(noise, method="snr", notes=(note, *noise.notes)), sigmas
 
 
-def _head(record: Record, rows: int) -> Record:
+def _first_rows(record: Record, rows: int) -> Record:
     starts = tuple(start for start in record.starts if start < rows)
     return dataclasses.replace(record, values=record.values[:rows], time=record.time[:rows], starts=starts)
 
 
 def _stack(parts: list[Any], shape: tuple[int, ...]) -> Any:
-    if parts[0] is None or isinstance(parts[0], tuple):  # names are the same at every level
-        return parts[0]
-    kind: Any = type(parts[0])
-    if dataclasses.is_dataclass(parts[0]):
-        return kind(
-            **{name: _stack([getattr(part, name) for part in parts], shape) for name in vars(parts[0])}
-        )
-    return np.stack(parts).reshape(shape + np.shape(parts[0]))
+    """Join one field of every level, going into dataclasses and dictionaries, with these axes first."""
+    first = parts[0]
+    if first is None or isinstance(first, tuple):  # Names are the same at every level.
+        return first
+    if isinstance(first, dict):
+        return {name: _stack([part[name] for part in parts], shape) for name in first}
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        return dataclasses.replace(first, **_stack([vars(part) for part in parts], shape))
+    return np.stack(parts).reshape(shape + np.shape(first))
 
 
+@reporting_exhaustion()
 def sweep(
     values: Any,
     sigma: Any = None,
@@ -109,7 +126,7 @@ def sweep(
     dt: float | None = None,
     **options: Any,
 ) -> Sweep:
-    """`validate` at several noise levels, with one compilation and the same random numbers at each.
+    """`validate` at several noise levels, which share their compilation and their random numbers.
 
     Levels are a list, or a range "FIRST:LAST:COUNT" that is even in the logarithm (in dB for `snr`).
     The other options are those of `validate`. A rank that depends on the noise is chosen once, at
@@ -129,50 +146,46 @@ def sweep(
     check_options(options, [*FIELDS, "scales", "sigmas", "snr", "lengths"])
     chosen = Options(dt=dt, **options)
     record = record_for(values, chosen)
-    axes = {
-        name: given
-        for name, given in (("scales", scales), ("sigmas", sigmas), ("snr", snr))
-        if given is not None
-    }
+    axes = {"scales": scales, "sigmas": sigmas, "snr": snr}
+    axes = {name: given for name, given in axes.items() if given is not None}
     if len(axes) > 1 or (not axes and lengths is None):
         raise InputError("A sweep needs exactly one of scales, sigmas and snr, such as --scales 0.01,0.1,1.")
     axis, given = next(iter(axes.items()), ("scales", 1.0))
-    levels, total = _numbers(axis, given), len(record.values)
-    rows = (
-        [total]
-        if lengths is None
-        else [check_whole("A length", k, 2, total) for k in _numbers("lengths", lengths).tolist()]
-    )
-    if (count := len(levels) * len(rows)) > MAX_LEVELS:
+    levels = _parse_numbers(axis, given)
+    all_rows = len(record.values)
+    row_counts = [all_rows]
+    if lengths is not None:
+        row_counts = [
+            check_whole("A length", n, 2, all_rows) for n in _parse_numbers("lengths", lengths).tolist()
+        ]
+    if (points := len(levels) * len(row_counts)) > MAX_LEVELS:
         raise InputError(
-            f"The sweep has {count:,} points and the limit is {MAX_LEVELS:,}. Use fewer levels or lengths."
+            f"The sweep has {points:,} points and the limit is {MAX_LEVELS:,}. Use fewer levels or lengths."
         )
-    base, noises = _noise_levels(record, sigma, chosen, axis, levels)
+    noise, level_sigmas = _noise_levels(record, sigma, chosen, axis, levels)
 
-    with jax.enable_x64():
-        whole = prepare(record, base, chosen, noises * len(rows))
-        fixed = dataclasses.replace(chosen, rank=whole.program.model.rank)
+    with jax.enable_x64(), single_threaded_blas():
+        all_sigmas = level_sigmas * len(row_counts)
+        whole = prepare(record, noise, chosen, all_sigmas)
+        same_rank = dataclasses.replace(chosen, rank=whole.program.model.rank)
         studies = [
-            whole if k == total else prepare(_head(record, k), base, fixed, noises * len(rows)) for k in rows
+            whole if rows == all_rows else prepare(_first_rows(record, rows), noise, same_rank, all_sigmas)
+            for rows in row_counts
         ]
-        studies = [
-            dataclasses.replace(study, settings=whole.settings, notes=whole.notes) for study in studies
-        ]
-        runs = [(study, noise) for noise in noises for study in studies]
-        swept = {axis: levels.tolist(), "lengths": None if lengths is None else rows}
-        common, found = run_levels(Sweep.kind, record, base, runs, chosen, **swept)
+        runs = [Level(at_level(study, each, chosen), each) for each in level_sigmas for study in studies]
+        swept = {axis: levels.tolist(), "lengths": None if lengths is None else row_counts}
+        common, results = run_levels(Sweep.kind, noise, runs, chosen, whole, **swept)
 
-    shape = (len(levels),) if lengths is None else (len(levels), len(rows))
+    shape = (len(levels),) if lengths is None else (len(levels), len(row_counts))
+    first = results[0]
     return Sweep(
         **common,
-        **{
-            name: _stack([level[name] for level in found], shape) for name in (*_STACKED, "samples", "failed")
-        },
-        features=found[0]["features"],
-        theory=found[0]["theory"],
+        **{name: _stack([result[name] for result in results], shape) for name in _STACKED},
+        features=first["features"],
+        theory=first["theory"],
         axis=axis,
         levels=levels if levels.ndim == 1 else np.sqrt(np.mean(levels**2, axis=1)),
-        lengths=None if lengths is None else np.array(rows),
-        verdicts={name: tuple(level["verdicts"][name] for level in found) for name in found[0]["verdicts"]},
-        sampler=tuple(level["sampler"] for level in found),
+        lengths=None if lengths is None else np.array(row_counts),
+        verdicts={name: tuple(result["verdicts"][name] for result in results) for name in first["verdicts"]},
+        sampler=tuple(result["sampler"] for result in results),
     )

@@ -1,26 +1,30 @@
-"""The main entry point."""
+"""`validate`: how noise of a given size would move the fit to a record, by Monte Carlo and by theory."""
 
 from typing import Any
 
 import jax
 
-from .._dmd.model import Model
-from .._io.coerce import as_record
-from .._io.inputs import with_inputs
-from .._io.record import Record
+from .._dmd.snapshots import remove_trend
+from .._montecarlo.study import Study
 from .._options import Options, taking
+from .._results.estimates import Eigenvalues
 from .._results.validation import Validation
-from .noise_levels import run_levels
-from .prepare import prepare
+from .._runtime.memory import reporting_exhaustion
+from .._runtime.threads import single_threaded_blas
+from .._text import listing
+from . import adequacy
+from .prepare import prepare, record_for
+from .run import Level, run_levels
 from .sensing import noise_of
 
 
 @taking(Options)
+@reporting_exhaustion()
 def validate(values: Any, sigma: Any, options: Options) -> Validation:
     """Add noise to a record many times, refit K = X⁺Y each time, and compare the spread with theory.
 
-    Rows are time, so y ≈ xK: this K is the transpose of PyDMD's. The record is treated as the truth;
-    for an interval that holds the noise-free value behind a noisy record, use `modes`.
+    Rows are time, so y ≈ xK: this K is the transpose of PyDMD's. The record is treated as exact, and the
+    noise is added to it. For the operator behind a record that is noisy already, use `fit`.
 
     Args:
         values: Time × channel, a `Record`, a DataFrame, or a list of separate records.
@@ -37,16 +41,35 @@ def validate(values: Any, sigma: Any, options: Options) -> Validation:
     """
     record = record_for(values, options)
     noise = noise_of(record, sigma, options)
-    with jax.enable_x64():
+    with jax.enable_x64(), single_threaded_blas():
         study = prepare(record, noise, options)
-        common, (level,) = run_levels(Validation.kind, record, noise, [(study, noise.sigma)], options)
-    return Validation(**common, **level)
+        common, (level,) = run_levels(Validation.kind, noise, [Level(study, noise.sigma)], options, study)
+        missing = _missing_delays(study, level["eigenvalues"])
+    if missing is not None:
+        common["warnings"] += (_delays_warning(missing, record.dt),)
+    if adequacy.is_visibly_noisy(record.values[:, : len(record.channels) - record.inputs], record.starts):
+        common["warnings"] += (
+            "This record is visibly noisy already, so its own fit is biased, and these figures are for noise "
+            "added on top of that. For the operator behind the record, use `koopjax fit`.",
+        )
+    return Validation(**common, **level, delays_needed=None if missing is None else missing.delays)
 
 
-def record_for(values: Any, options: Options) -> Record:
-    """With its inputs last. A transposed array is caught here, before its sigma has the wrong size."""
-    record = with_inputs(as_record(values, options.dt), options.inputs)[0]
-    rows, channels = record.values.shape
-    if options.rank is None and not callable(options.dictionary) and rows < channels:
-        Model().check_pairs(rows - 1, channels, (rows, channels), grid=bool(record.shape))
-    return record
+def _missing_delays(study: Study, spectrum: Eigenvalues | None) -> adequacy.MissingDelays | None:
+    """A record with control inputs is not checked, since they can force oscillations that are not its own."""
+    model = study.program.model
+    if spectrum is None or model.inputs:
+        return None
+    values = remove_trend(study.record.values, study.data.trend)
+    # Only a rank that was given as a number would stay as it is with more delays.
+    fixed_rank = model.rank if study.settings["rank"] == model.rank else None
+    return adequacy.missing_delays(values, study.record.starts, spectrum.observed, model.delays, fixed_rank)
+
+
+def _delays_warning(missing: adequacy.MissingDelays, dt: float | None) -> str:
+    frequencies = listing([f"{frequency / (dt or 1):.2g}" for frequency in missing.frequencies])
+    unit = "cycles a sample" if dt is None else "Hz"
+    return (
+        f"The record oscillates at about {frequencies} {unit}, but the fit has no such mode. With more "
+        f"delays it has: use --delays {missing.delays}."
+    )

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import ringdown
+from studies import study_of
 
 import koopjax
-from koopjax._dmd.model import Model
-from koopjax._dmd.snapshots import snapshots
-from koopjax._montecarlo import choices, graph, limits
-from koopjax._options import Options
+from koopjax._montecarlo import graph
 
 VALUES = ringdown()
 
@@ -98,18 +96,18 @@ def custom_calls(function, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "options"),
+    "options",
     [
-        (Model(), {}),
-        (Model("quadratic"), {"eigenvectors": True}),
-        (Model("quadratic", "independent"), {"dtype": "float32"}),
-        (Model(estimator="noise-corrected", delays=2), {}),
+        {},
+        {"dictionary": "quadratic", "eigenvectors": True},
+        {"dictionary": "quadratic", "noise": "independent", "dtype": "float32"},
+        {"estimator": "noise-corrected", "delays": 2},
     ],
 )
-def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
-    data = snapshots(model, np.random.default_rng(0).normal(size=(500, 3)), (0,))
-    shape = limits.measure(model, data, False)
-    program = choices.choose_program(model, data, shape, Options(**options), "gpu", 100, True)
+def test_on_cuda_realizations_need_no_eig_svd_or_callback(options):
+    study = study_of(np.random.default_rng(0).normal(size=(500, 3)), 1.0, "gpu", samples=100, **options)
+    program = study.program
+    data = study.data
 
     def realizations(plan):
         return graph.run_chunk(program, plan, 0, jnp.arange(77), 77)
@@ -126,8 +124,8 @@ def test_on_cuda_realizations_need_no_eig_svd_or_callback(model, options):
         assert decompositions(custom_calls(realizations, plan)) == []
         calls = custom_calls(whole, data, np.ones(3))
     # The set-up decomposes K̄, and outside the closed form takes roots of a few single matrices.
-    found, of_mean = set(decompositions(calls)), f"tensor<{shape.order}x{shape.order}xf64>"
-    assert of_mean in found and (found == {of_mean} or not model.closed_form)
+    found, of_mean = set(decompositions(calls)), f"tensor<{study.sizes.order}x{study.sizes.order}xf64>"
+    assert of_mean in found and (found == {of_mean} or not program.model.has_closed_form)
     assert all(re.fullmatch(r"tensor<(1x)*\d+x\d+xf64>", operand) for operand in found), found
     assert sum(bool(re.search("geev|_eig", name)) for name, _ in calls) == 1
 

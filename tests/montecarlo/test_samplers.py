@@ -2,17 +2,12 @@
 
 from functools import cache
 
-import jax
 import numpy as np
 import pytest
 from reference import assert_same_law, assert_theory_holds, critical, loop, ringdown
 from scipy import signal
 
 import koopjax
-from koopjax._io.coerce import as_record
-from koopjax._noise.sigma import Noise
-from koopjax._operator.prepare import prepare
-from koopjax._options import Options
 
 UNEQUAL = np.array([1.0, 0.2, 3.0])
 CASES = {
@@ -134,13 +129,6 @@ def test_a_short_wide_record_is_compressed_only_within_the_range_that_was_tested
         koopjax.validate(values[:192], 0.1, sampler="compressed")
     with pytest.raises(koopjax.InputError, match="needs 360 snapshot pairs"):
         koopjax.validate([values[:11]] * 20, 0.1, sampler="compressed")
-
-
-def test_a_checkpoint_of_format_1_keeps_the_direct_sampler_on_a_short_wide_record():
-    study = as_record(ringdown(201, 24)), Noise(np.full(24, 0.1), "given"), Options()
-    with jax.enable_x64():
-        samplers = [prepare(*study, format_1=old).program.sampler for old in (False, True)]
-    assert samplers == ["compressed", "direct"]
 
 
 def test_a_realization_depends_on_the_seed_and_its_number_alone():

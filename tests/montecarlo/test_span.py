@@ -3,19 +3,20 @@ import numpy as np
 import pytest
 
 from koopjax._noise import random
-from koopjax._sampling.plain import span
+from koopjax._sampling.plain import compressed
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("elements", [2**17, 300])
 def test_blocks_give_the_factor_and_shift_of_the_whole(elements, monkeypatch):
-    monkeypatch.setattr(span, "_BLOCK_ELEMENTS", elements)
+    monkeypatch.setattr(compressed, "_BLOCK_ELEMENTS", elements)
     rng = np.random.default_rng(0)
     columns, follows = rng.normal(size=(333, 5)).cumsum(axis=0), rng.random(333) > 0.1
     columns[:, 3], follows[0] = columns[:, 0], False  # this direction is the dither's alone
     with jax.enable_x64():
-        factor, shift = jax.jit(lambda a, b: span.factored([a[:, :2], a[:, 2:]], b))(columns, follows)
-        # Checkpoints go on only while this pattern stays.
+        factor, shift = jax.jit(lambda a, b: compressed.factor_span([a[:, :2], a[:, 2:]], len(a), b))(
+            columns, follows
+        )
         pattern = np.asarray(random.normal(jax.numpy.uint64(0), columns.shape, float))
     q, r = np.linalg.qr(columns + 1e-8 * np.sqrt(np.mean(columns**2, axis=0)) * pattern)
     q, r = q * np.sign(np.diag(r)), r * np.sign(np.diag(r))[:, None]

@@ -1,18 +1,14 @@
 """The compressed sampler of `quadratic` under sensor noise: against a NumPy loop and `direct`."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 from reference import Experiment, assert_matches_loop, assert_same_law, critical, loop, ringdown, stirred
 from scipy import signal
+from studies import study_of
 
 import koopjax
-from koopjax._dmd.model import Model
-from koopjax._dmd.snapshots import snapshots
-from koopjax._montecarlo import choices, graph, limits
-from koopjax._options import Options
+from koopjax._montecarlo import graph
 
 ROWS = 1601
 TWO, UNEQUAL = stirred(ROWS, 2), np.array([0.03, 0.06])
@@ -105,23 +101,23 @@ def test_it_is_refused_with_the_reason(values, sigma, options, reason):
         koopjax.validate(values, sigma, dictionary="quadratic", sampler="compressed", **options)
 
 
-def program_for(model, values, platform="cpu"):
-    data = snapshots(model, values, [0])
-    shape = limits.measure(model, data, False)
-    return choices.choose_program(model, data, shape, Options(eigenvalues=False), platform, 100, False), data
-
-
-@pytest.mark.parametrize("model", [Model("quadratic"), Model("quadratic", rank=2)])
-def test_auto_falls_back_on_a_short_record_and_for_a_checkpoint_of_format_1(model):
-    assert program_for(model, TWO)[0].sampler == "compressed"
-    assert program_for(model, TWO[:800])[0].sampler == "direct"
-    assert program_for(dataclasses.replace(model, format_1=True), TWO)[0].sampler == "direct"
+@pytest.mark.parametrize("rank", [None, 2])
+def test_auto_falls_back_on_a_short_record(rank):
+    samplers = [
+        study_of(values, UNEQUAL, dictionary="quadratic", rank=rank).program.sampler.name
+        for values in (TWO, TWO[:800])
+    ]
+    assert samplers == ["compressed", "direct"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_realizations_are_one_graph_with_no_decomposition(platform):
-    program, data = program_for(Model("quadratic", delays=2, detrend="mean"), TWO, platform)
+    study = study_of(
+        TWO, UNEQUAL, platform, dictionary="quadratic", delays=2, detrend="mean", eigenvalues=False
+    )
+    program = study.program
+    data = study.data
     with jax.enable_x64():
         plan = jax.eval_shape(lambda data: graph.set_up(program, data, jax.numpy.asarray(UNEQUAL))[1], data)
         traced = jax.jit(graph.run_chunk, static_argnums=0).trace(

@@ -5,7 +5,7 @@ import pytest
 from reference import Experiment, assert_matches_loop, assert_theory_matches, critical, matched, stirred
 
 import koopjax
-from koopjax._montecarlo.shapes import DRAWS
+from koopjax._montecarlo.mode_shapes import DRAWS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input data condition number")
 

@@ -1,1 +1,1 @@
-"""Samplers of the Gram matrix, which serve every fit."""
+"""Samplers of the change in the Gram matrix of the stack [z_t, …, z_{t+d}]. They serve every fit."""

@@ -1,120 +1,236 @@
-"""The compressed sampler of any fit whose features are linear in the noise. No cost depends on the rows.
+"""The compressed sampler of the Gram matrix, for Gaussian noise that the dictionary simply adds.
 
-What is linear in the noise is drawn exactly, in the span of the record's shifts (G8). The noise's own lag
-products come from `lag_products`. Equations are in docs/derivation.md.
+The Gram matrix sees the noise η through two kinds of sum. Those that are linear in η are C'η, where the
+columns of C mark the segments' ends and hold the record at each shift. They are drawn exactly (G8):
+
+    C'η = R' · normals · source_directions        with R the triangular factor of C
+
+The others are the lag products of the unit sources z. They get their exact mean and covariance (G13):
+
+    Σ_t z_t' z_{t+k} = Σ_blocks block' · sums_k · block + root · normals + mean
+
+Each *explicit* block of normals enters as it would in a record, and a Gaussian matrix supplies the rest of
+the covariance. No cost depends on the number of rows. The equations are in docs/derivation.md.
 """
 
 import itertools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int, UInt64
 
-from ..._dmd.gram import span, stack
-from ..._dmd.gram.problem import Problem
+from ..._dmd.gram import products, span, stack
 from ..._dmd.model import Model
-from ..._dmd.snapshots import Snapshots
-from ..._noise import random
+from ..._dmd.snapshots import Snapshots, remove_trend
+from ..._noise import filtering, random
 from ..._noise.calibration import CalibrationErrors
-from . import lag_products
-from .validity import LIGHT_LOAD, SamplerSettings
+from ..._noise.covariance import symmetric_root
+from ..base import GramSource, cast
+from .record_sums import NoiseSums, RecordSums, record_sums, summed_series
 
-_BAND = 100
+MAX_EXPLICIT_FILTERS = 3
+"""The work of an explicit block grows as the square of the number of distinct filters. Past this, none is."""
 
+# R' is lower triangular, and is held as bands of rows without their zeros. More bands save more arithmetic,
+# up to a half, but each is one more product to compile and a smaller one to run.
+_ROWS_A_BAND = 100
+_MAX_BANDS = 6
 
-class Record(NamedTuple):
-    """What calibration errors need of it. A column of ones follows the features, to carry an offset."""
-
-    lag_sums: Float[Array, "copies a a"]
-    ends: Float[Array, "ends d a"]
-    forward: Float[Array, "f f"]
-    backward: Float[Array, "f f"]
-
-    def misread(self, errors: CalibrationErrors) -> Float[Array, "a f"]:
-        """The errors add a row times this to the row."""
-        size = len(self.forward)
-        gain = (
-            jnp.zeros((size, size)) if errors.gain is None else (self.backward * errors.gain) @ self.forward
-        )
-        return gain if errors.offset is None else jnp.concatenate([gain, errors.offset[None] @ self.forward])
-
-    def change(self, added: Float[Array, "a f"]) -> tuple[Array, Array, Array]:
-        """The whole map from a row to its reading, and what `misread` adds to the lag sums and the ends."""
-        size = len(self.forward)
-        reading = jnp.eye(len(added), size) + added
-        return reading, added.T @ self.lag_sums @ reading + self.lag_sums[:, :size] @ added, self.ends @ added
-
-    def miscalibrated(self, model: Model, errors: CalibrationErrors) -> Float[Array, "stack stack"]:
-        _, first, at_ends = self.change(self.misread(errors))
-        return stack.moved(span.in_a_row(first), self.ends[:, :, : len(self.forward)], at_ends)
+# The streams of random numbers within a realization.
+_SPAN_STREAM = 0
+_PRODUCTS_STREAM = 1
+_RING_STREAM = 2
 
 
-class Compressed(NamedTuple):
-    record: Record
-    factors: list[Float[Array, "g _ _"]]  # lower triangular, as bands of rows without their zeros
-    slopes: Float[Array, "sources f"]
-    light: lag_products.LagProducts
-    skewed: lag_products.LagProducts | None  # dearer, and valid under a greater load
-    loaded: Bool[Array, ""]  # whether that is needed
-    group: Array | None  # each source's filter
+class LagProducts(NamedTuple):
+    """Draws the lag products of the unit sources (G13). An axis g runs over the distinct filters.
 
-    def draw(self, model: Model, key: Array, errors: CalibrationErrors) -> Float[Array, "stack stack"]:
-        (sources, size), delays = self.slopes.shape, model.delays
+    Attributes:
+        explicit: For each explicit block, the lag sums of the basis that its normals multiply.
+        mean: What is added to a source's product with itself, so that the draws have the right mean.
+        root: For each two filters, a root of the covariance over lags that the explicit blocks leave.
+    """
+
+    explicit: tuple[Float[Array, "copies g _ g _"], ...]
+    mean: Float[Array, "copies g"]
+    root: Float[Array, "g g lags lags"]
+
+    def draw(
+        self, blocks: list[Array], normals: Float[Array, "copies n n"], filter_of: Int[Array, " n"] | None
+    ) -> Float[Array, "copies n n"]:
+        """Return the products at lags 0 to d, less the mean that they have without detrending."""
+        copies, sources, _ = normals.shape
+        delays = copies - 1
+        # The product at lag −k is the transpose of that at k, so the normals are given that symmetry too.
+        transposed = normals.mT
+        at_lag_zero = (normals[:1] + transposed[:1]) * 0.5**0.5
+        all_lags = jnp.concatenate([transposed[:0:-1], at_lag_zero, normals[1:]])
+        if filter_of is None or len(self.root) == 1:
+            total = jnp.tensordot(self.root[0, 0, delays:], all_lags, 1)
+            mean = self.mean
+            has_filter = jnp.ones((1, 1, sources), bool)
+        else:
+            total = jnp.einsum("srkl,lsr->ksr", self.root[:, :, delays:][filter_of][:, filter_of], all_lags)
+            mean = self.mean[:, filter_of]
+            has_filter = filter_of == jnp.arange(len(self.root))[:, None, None]
+        for sums, block in zip(self.explicit, blocks, strict=True):
+            by_filter = (has_filter * block).reshape(-1, sources)
+            total += by_filter.T @ (sums.reshape(copies, len(by_filter), -1) @ by_filter)
+        return total + mean[:, :, None] * jnp.eye(sources, dtype=total.dtype)
+
+
+class CompressedSampler(NamedTuple):
+    """A `GramSampler` whose cost does not depend on the record's length.
+
+    Attributes:
+        record: The record's own sums.
+        factor_bands: R' for each filter, as bands of rows without their zeros.
+        source_directions: Takes the unit sources to the working coordinates.
+        lag_products: Draws the products of the sources with each other.
+        filter_of: The index of each source's filter, or None for white noise.
+    """
+
+    record: RecordSums
+    factor_bands: list[Float[Array, "g _ _"]]
+    source_directions: Float[Array, "sources f"]
+    lag_products: LagProducts
+    filter_of: Int[Array, " sources"] | None
+
+    def in_dtype(self, dtype: str) -> "CompressedSampler":
+        """Calibration errors stay in float64, because their map passes through the record's own units."""
+        return cast(self, dtype)._replace(record=self.record)
+
+    def draw(
+        self, model: Model, key: UInt64[Array, ""], errors: CalibrationErrors
+    ) -> Float[Array, "stack stack"]:
+        directions = self.source_directions
 
         def normals(stream: int, *shape: int) -> Array:
-            return random.normal(random.bits(key, stream), (*shape, sources), jnp.float64)
+            return random.normal(random.bits(key, stream), (*shape, len(directions)), directions.dtype)
 
-        within = normals(0, self.factors[-1].shape[2])
-        bands = [span.by_source(band, within[: band.shape[2]], self.group) for band in self.factors]
-        sums = jnp.concatenate(bands) @ self.slopes
-        at_ends, behind, ahead = span.parted(sums, delays, self.record.ends.shape[2])
+        in_span = normals(_SPAN_STREAM, self.factor_bands[-1].shape[2])
+        bands = [
+            span.apply_by_filter(band, in_span[: band.shape[2]], self.filter_of) for band in self.factor_bands
+        ]
+        linear_sums = jnp.concatenate(bands) @ directions
+        at_ends, signal_first, noise_first = span.split_sums(
+            linear_sums, model.delays, self.record.ends.shape[2]
+        )
 
-        def own_products(products: lag_products.LagProducts) -> Array:
-            sizes = [part.shape[2] for part in products.explicit]
-            blocks = [within[:count] for count in sizes[:1]] + [normals(2, count) for count in sizes[1:]]
-            return products.draw(blocks, normals(1, delays + 1, sources), self.group)
+        # The first explicit block is part of the noise in the span, and a second one is the ring.
+        sizes = [sums.shape[2] for sums in self.lag_products.explicit]
+        blocks = [in_span[:size] for size in sizes[:1]] + [normals(_RING_STREAM, size) for size in sizes[1:]]
+        remainder = normals(_PRODUCTS_STREAM, model.delays + 1, len(directions))
+        with_itself = directions.T @ self.lag_products.draw(blocks, remainder, self.filter_of) @ directions
 
-        if (skewed := self.skewed) is None:
-            first = own_products(self.light)
+        noise = NoiseSums(with_itself, signal_first, noise_first, at_ends)
+        return self.record.gram_change(noise, self.record.error_map(errors) if errors.present else None)
+
+
+def _span_lag_sums(
+    model: Model, data: Snapshots, columns: Float[Array, "rows c"], correlations: Float[Array, "g lags"]
+) -> Float[Array, "copies g c g c"]:
+    """Return the lag sums of an orthonormal basis of the columns, after each filter and the detrending."""
+
+    def filtered_basis(correlation: Array) -> Array:
+        basis, factor = jnp.linalg.qr(span.onto_source(columns, correlation, data, model.shared_noise))
+        # These signs match those of R, so that the same normals mean the same noise in both.
+        series = filtering.from_source(basis * jnp.where(jnp.diag(factor) < 0, -1, 1), correlation, data)
+        return remove_trend(series, data.trend) if model.shared_noise else series
+
+    series = jnp.concatenate(lax.map(filtered_basis, correlations), axis=1)
+    size = (len(correlations), columns.shape[1])
+    sums = stack.lag_sums(series, series, data, model.delays)
+    return sums.reshape(*size, -1, *size).transpose(2, 0, 1, 3, 4)
+
+
+def _ring_lag_sums(
+    correlations: Float[Array, "g lags"], rows: int, represented_rows: Array, delays: int
+) -> Float[Array, "copies g r g r"]:
+    """Return the lag sums of a short circular record, scaled to have the third cumulants of a long one."""
+    steps = np.arange(rows)
+    impulse_responses = jnp.fft.irfft(jnp.sqrt(filtering.power_spectrum(correlations, rows)), rows)
+    circulants = impulse_responses[:, steps[:, None] - steps]
+    later = circulants[:, (steps + np.arange(delays + 1)[:, None]) % rows]
+    scale = (jnp.maximum(represented_rows, rows) / rows) ** (1 / 3)
+    return jnp.einsum("gti,hktj->kgihj", circulants, later) * scale
+
+
+def _removed_with_trend(
+    model: Model, data: Snapshots, correlations: Float[Array, "g lags"]
+) -> Float[Array, "copies g"]:
+    """Return what detrending takes from the mean of a source's product with itself."""
+
+    def of_filter(correlation: Array) -> Array:
+        on_source = filtering.onto_source(data.trend, correlation, data)
+        covariance_times_trend = filtering.from_source(on_source, correlation, data)
+        removed = stack.lag_sums(data.trend, covariance_times_trend, data, model.delays)
+        removed += stack.lag_sums(
+            remove_trend(covariance_times_trend, data.trend), data.trend, data, model.delays
+        )
+        return jnp.einsum("jkj->k", removed.reshape(len(removed), -1, len(removed)))
+
+    return lax.map(of_filter, correlations).T
+
+
+def _lag_products(
+    model: Model, data: Snapshots, columns: Float[Array, "rows c"], ring_rows: int
+) -> LagProducts:
+    """The noise along `columns` enters explicitly, and so does that of a ring of so many rows."""
+    delays = model.delays
+    correlations = filtering.autocorrelations(data, data.sensors.filter_length - 1)
+    explicit = [_span_lag_sums(model, data, columns, correlations)] if columns.shape[1] else []
+    if ring_rows:
+        explicit.append(_ring_lag_sums(correlations, ring_rows, data.pair_count - columns.shape[1], delays))
+
+    earlier, later = products.copies_of_lags(delays)
+    covariance = products.lag_product_covariance(data, delays)[
+        :, :, earlier - earlier[:, None] + delays, later - later[:, None] + delays
+    ]
+    mean = jnp.zeros((delays + 1, len(correlations)))
+    for sums in explicit:
+        all_lags = jnp.concatenate([sums[:0:-1].transpose(0, 3, 4, 1, 2), sums])
+        covariance -= jnp.einsum("kgihj,lgihj->ghkl", all_lags, all_lags)
+        mean -= jnp.einsum("kgigi->kg", sums)
+    if model.shared_noise and data.trend.shape[1]:
+        mean -= _removed_with_trend(model, data, correlations)
+    roots = lax.map(symmetric_root, covariance.reshape(-1, *covariance.shape[2:]))
+    return LagProducts(tuple(explicit), mean, roots.reshape(covariance.shape))
+
+
+@dataclass(frozen=True)
+class Preparer:
+    """Builds the sampler.
+
+    Attributes:
+        ring_rows: With 0, only the noise on the first rows of each segment is explicit. Otherwise all the
+            noise in the span is, and so is a circular record of this many rows, which gives the rest of the
+            products their third cumulants. That costs more, and is accurate under a greater load.
+    """
+
+    ring_rows: int = 0
+
+    def __call__(self, model: Model, source: GramSource, data: Snapshots) -> CompressedSampler:
+        features = source.features
+        columns = span.columns(summed_series(model, features, data), data, model.delays)
+        lower = span.factors(columns, data, model.shared_noise).mT
+        width = columns.shape[1]
+        band_count = min(-(-width // _ROWS_A_BAND), _MAX_BANDS)
+        edges = [width * band // band_count for band in range(band_count + 1)]
+
+        if self.ring_rows:
+            explicit_columns = width
+        elif len(lower) <= MAX_EXPLICIT_FILTERS:
+            explicit_columns = model.delays * len(data.segment_bounds)
         else:
-            first = lax.cond(self.loaded, lambda: own_products(skewed), lambda: own_products(self.light))
-        first = self.slopes.T @ first @ self.slopes
-        if errors.shape[0]:
-            reading, misread, misread_ends = self.record.change(self.record.misread(errors))
-            first, at_ends = first + misread, at_ends + misread_ends
-            behind, ahead = reading.T @ behind, reading.T @ ahead
-        return stack.moved(span.in_a_row(first + behind + ahead.mT), self.record.ends[:, :, :size], at_ends)
-
-
-def describe_record(
-    model: Model, problem: Problem, data: Snapshots, roots: CalibrationErrors
-) -> tuple[Record, Array]:
-    """And the series that it sums."""
-    features, delays = problem.features, model.delays
-    ones = roots.offset is not None or (model.squares_noise and roots.gain is not None)
-    series = jnp.pad(features.signal, ((0, 0), (0, int(ones))), constant_values=1)
-    sums = (
-        stack.lag_sums(series, series, data, delays).reshape(series.shape[1], delays + 1, -1).swapaxes(0, 1)
-    )
-    return Record(sums, series[stack.end_rows(data, delays)], features.forward, features.backward), series
-
-
-def prepare(
-    model: Model,
-    problem: Problem,
-    data: Snapshots,
-    roots: CalibrationErrors,
-    recipe: SamplerSettings,
-    load: Array,
-) -> Compressed:
-    record, series = describe_record(model, problem, data, roots)
-    columns = span.columns(series, data, model.delays)
-    lower, count = span.factors(columns, data, model.shared).mT, min(-(-columns.shape[1] // _BAND), 6)
-    edges = [columns.shape[1] * k // count for k in range(count + 1)]
-    bands = [lower[:, start:stop, :stop] for start, stop in itertools.pairwise(edges)]
-    light = lag_products.prepare(model, data, columns[:, : recipe.explicit], 0)
-    skewed = lag_products.prepare(model, data, columns, recipe.ring) if recipe.ring else None
-    return Compressed(
-        record, bands, problem.features.slopes[:, 0, 0], light, skewed, load > LIGHT_LOAD, data.sensors.group
-    )
+            explicit_columns = 0
+        return CompressedSampler(
+            record=record_sums(model, features, data),
+            factor_bands=[lower[:, start:stop, :stop] for start, stop in itertools.pairwise(edges)],
+            source_directions=features.source_directions,
+            lag_products=_lag_products(model, data, columns[:, :explicit_columns], self.ring_rows),
+            filter_of=data.sensors.group,
+        )

@@ -1,205 +1,306 @@
-"""The compressed sampler, whose cost does not depend on the record's length.
+"""The compressed sampler of a plain fit whose noise is simply added to the features.
 
-Gaussian noise is unchanged by a rotation of the rows. So only its components in the span of the record
-are drawn one by one, and the rest enters through its Gram matrix, by Bartlett's construction. C1 to C10 are
-equations of docs/derivation.md, which uses these names.
+Gaussian noise is unchanged by a rotation of the rows. So with Q an orthonormal basis of the record's columns
+C = Q · span, the unit noise G on X splits into
+
+    G = Q · within + U · outside        (C3)
+
+`within` is standard normal. U is a random frame in the remaining dimensions and is never formed, because only
+outside' · outside enters, and Bartlett's construction draws that. The cost does not depend on the record's
+length. The sampler is exact under independent noise. Under sensor noise the product of the noise with itself
+one row later is approximate (C7 to C10). The equations are in docs/derivation.md.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, UInt64
+from jaxtyping import Bool, Float, Int, UInt64
 
-from ..._dmd.basis import triangular_factor
-from ..._dmd.expansion import Expansion
 from ..._dmd.model import Model
 from ..._dmd.snapshots import Snapshots, gather, remove_trend, scatter
-from ..._noise import covariance as noise
+from ..._dmd.whitening import triangular_factor
 from ..._noise import random
 from ...linalg._small import Equations, in_lanes, product, transposed, upper_factor
-from .span import factored
+from ..base import cast
+from .equations import PlainSource, UnitNoiseMaps, solve, unit_noise_maps
 
-_SHORT_RECORD = 100  # pairs a feature, below which C10 replaces C7
-
-
-class Lag(NamedTuple):
-    """What the product of the noise with itself one row later needs, under sensor noise."""
-
-    shift: Float[Array, "inside inside"]  # Q'SQ: the shift by one row, within the span
-    mixing: Float[Array, " 4"]  # the weights of a Gaussian matrix, its transpose, its trace and I (C8)
-    absorbed: Float[Array, " 2"]  # what refitting the trend takes from the products at lags 0 and 1
-    ends: Float[Array, "ends inside"]  # the coefficients of the noise on rows that start no pair
-    leak: Float[Array, ""] | None  # the share of the span that S takes out of it, on a short record
+# Columns that depend on each other would leave Q, and so the draws, to rounding. A fixed random pattern of
+# this relative size decides Q instead, and changes a variance by its square.
+_DITHER = 1e-8
+# The record passes in blocks of about this many elements (1 MB), so that neither C nor Q is ever whole.
+_BLOCK_ELEMENTS = 2**17
+# Each block leaves a triangular factor to be merged, so it must be several times taller than wide.
+_MIN_BLOCK_ASPECT = 8
 
 
-class Compressed(NamedTuple):
-    span: Float[Array, "inside inside"]  # the coefficients of the noise, in an orthonormal basis (C3)
-    signal_gram: Float[Array, "p p"]
-    signal_residual: Float[Array, "p p"]
-    whitening: Float[Array, "p p"]  # takes standard normals on X to their part of A (C1)
-    prediction: Float[Array, "p p"]  # takes them to what K̄ predicts of Y from them
-    root: Float[Array, "p *correlated"]  # takes standard normals on Y to noise
-    lag: Lag | None
+class SharedNoise(NamedTuple):
+    """What sensor noise needs besides, since the noise on Y is then that on X shifted by one row (S).
+
+    Attributes:
+        shift: Q'SQ, the shift within the span.
+        mixing: The weights of a Gaussian matrix, its transpose, its trace and I, in U'SU (C8).
+        detrended: What detrending takes from the noise's products at lags 0 and 1.
+        last_rows: The coefficients of the noise on the rows that start no pair.
+        leak: The share of the span that S takes out of it. Only a short record has it, for C10.
+    """
+
+    shift: Float[Array, "inside inside"]
+    mixing: Float[Array, " 4"]
+    detrended: Float[Array, " 2"]
+    last_rows: Float[Array, "ends inside"]
+    leak: Float[Array, ""] | None
 
 
-def _short(model: Model, pairs: int, features: int) -> bool:
-    """Whether C10 is used. A checkpoint of format 1 goes on without it."""
-    return not (model.format_1 or in_lanes("cpu", features)) and pairs < _SHORT_RECORD * features
+class CompressedSampler(NamedTuple):
+    """A `Sampler` whose cost does not depend on the record's length.
+
+    Attributes:
+        span: The triangular coefficients of C in the basis Q.
+        maps: Turns sums of the unit noise into the normal equations.
+        noise_root: Takes the unit noise on Y to the noise on its features.
+        freedom: The number of dimensions outside the span.
+        shared: Present under sensor noise.
+    """
+
+    span: Float[Array, "inside inside"]
+    maps: UnitNoiseMaps
+    noise_root: Float[Array, "p *correlated"]
+    freedom: Int[Array, ""]
+    shared: SharedNoise | None
+
+    def realize(
+        self, model: Model, keys: UInt64[Array, " batch"], platform: str, dtype: str
+    ) -> Float[Array, "batch p p"]:
+        draw = partial(_draw_equations, cast(self, dtype))
+        batch_last = in_lanes(platform, len(self.noise_root))
+        return solve(draw(keys) if batch_last else jax.vmap(draw)(keys), batch_last, platform)
 
 
-def _pairs_needed(model: Model, data: Snapshots, features: int) -> int:
-    """`bench/short_records.py` measures the error at these lengths."""
-    if not model.shared:
-        return 3 * features
-    pairs = len(data.first)
-    # C10 takes S for a rotation, which it is not at the ends of segments.
-    refined = _short(model, pairs, features) and 20 * len(data.spans) <= pairs
-    return max(100, (8 if refined else 15) * features, 50 * data.trend.shape[1])
+# Drawing a realization. A vector of keys gives one for each, along a last axis of every array.
 
 
-def obstacle(model: Model, data: Snapshots, features: int) -> str:
-    """Why this sampler is not valid here, or an empty string if it is."""
-    if not model.closed_form:
-        return "it covers only least squares on the identity or quadratic dictionary, with no delays or rank"
-    pairs, needed = len(data.first), _pairs_needed(model, data, features)
-    return f"it needs {needed} snapshot pairs here, and there are {pairs}" if pairs < needed else ""
-
-
-def _mixing(shift: Float[Array, "inside inside"], pairs: int, p: int) -> Float[Array, " 4"]:
-    """C9: the weights that give a Gaussian matrix the mean and covariance of U'SU."""
-    freedom = pairs - len(shift)
-    pull = jnp.trace(shift) / freedom
-    own = (pairs - jnp.sum(shift**2)) / freedom - pull**2
-    mirrored = -jnp.sum(shift * shift.T) / freedom - pull**2
-    even = jnp.sqrt((own + mirrored) * freedom / ((freedom - 1) * (freedom + 2)))
-    odd, traced = jnp.sqrt((own - mirrored) / (freedom - 1)), ((1 - p / freedom) ** 0.5 - 1) / p
-    return jnp.stack([(even + odd) / 2, (even - odd) / 2, even * traced, -pull])
-
-
-def prepare(model: Model, expansion: Expansion, data: Snapshots) -> Compressed:
-    signal, residual = expansion.signal, expansion.residual
-    (pairs, p), parts, follows = signal.shape, [signal, residual], None
-    if model.shared:
-        # A sample is in X of the pair that it starts, and in Y of the pair that it ends.
-        places = (signal, 0), (signal, 1), (residual, 0)
-        by_sample = [remove_trend(scatter(part, data, step), data.trend) for part, step in places]
-        parts, follows = [gather(part, data) for part in by_sample], jnp.diff(data.first, prepend=-2) == 1
-    (span, shift), lag = factored(parts, follows), None
-    if shift is not None:
-        absorbed = [jnp.sum(gather(data.trend, data) * gather(data.trend, data, step)) for step in (0, 1)]
-        ends = triangular_factor(jnp.concatenate([part[data.last] for part in by_sample], axis=1))
-        leak = 1 - jnp.sum(lax.stop_gradient(shift) ** 2) / len(shift) if _short(model, pairs, p) else None
-        lag = Lag(shift, _mixing(shift, pairs, p), jnp.stack(absorbed), ends, leak)
-    root = noise.as_matrix(expansion.root)
-    return Compressed(
-        span,
-        signal.T @ signal + expansion.padding,
-        signal.T @ residual,
-        root @ expansion.into_x,
-        root @ expansion.through,
-        expansion.root,
-        lag,
-    )
-
-
-def _bartlett(
-    key: UInt64[Array, "*lanes"], freedom: int, normals: Float[Array, "p p *lanes"]
+def _bartlett_factor(
+    key: UInt64[Array, "*lanes"], freedom: Array, normals: Float[Array, "p p *lanes"]
 ) -> Float[Array, "p p *lanes"]:
-    """C4: an upper triangular T such that T'T is Wishart."""
-    p, lanes = len(normals), (1,) * key.ndim
+    """Return an upper triangular T such that T'T is Wishart with these degrees of freedom (C4)."""
+    p = len(normals)
+    shape = (p, p) + (1,) * key.ndim
     diagonal = jnp.sqrt(random.chi_square(key, freedom - np.arange(p))).astype(normals.dtype)
-    above, on = (mask.reshape(p, p, *lanes) for mask in (~np.tri(p, dtype=bool), np.eye(p, dtype=bool)))
-    return jnp.where(above, normals, jnp.where(on, diagonal, 0))
+    on_diagonal = jnp.where(np.eye(p, dtype=bool).reshape(shape), diagonal, 0)
+    return jnp.where(np.tri(p, dtype=bool).reshape(shape), on_diagonal, normals)
 
 
-def _cut_out(part: Float[Array, "rows p *lanes"]) -> Float[Array, "rows p *lanes"]:
-    """A slice as an array of its own. JAX 0.10's GPU compiler fails on one that it fuses into a product."""
+def _separate(part: Float[Array, "rows p *lanes"]) -> Float[Array, "rows p *lanes"]:
+    """Make a slice an array of its own. JAX 0.10's GPU compiler fails on one that it fuses into a product."""
     if part.ndim > 2:
         return part
     return lax.platform_dependent(part, cpu=lambda part: part, default=lax.optimization_barrier)
 
 
-def _turned(lag: Lag, fresh: Float[Array, "p p *lanes"], identity: Array) -> Float[Array, "p p *lanes"]:
-    """C8, but for its mean."""
-    trace = jnp.sum(fresh * identity, axis=(0, 1))
-    return lag.mixing[0] * fresh + lag.mixing[1] * transposed(fresh) + lag.mixing[2] * trace * identity
+def _outer_shift(
+    shared: SharedNoise, normals: Float[Array, "p p *lanes"], identity: Array
+) -> Float[Array, "p p *lanes"]:
+    """Return the random part of U'SU (C8)."""
+    trace = jnp.sum(normals * identity, axis=(0, 1))
+    own, mirrored, traced, _ = shared.mixing
+    return own * normals + mirrored * transposed(normals) + traced * trace * identity
 
 
-def _own_products(
-    lag: Lag,
+def _shared_products(
+    shared: SharedNoise,
     within: Float[Array, "inside p *lanes"],
     outside: Float[Array, "p p *lanes"],
-    fresh: Float[Array, "p p *lanes"],
+    normals: Float[Array, "p p *lanes"],
     identity: Array,
 ) -> tuple[Float[Array, "p p *lanes"], Float[Array, "p p *lanes"]]:
-    """`same_row` and `next_row`, by C4 and C7."""
-    turned = _turned(lag, fresh, identity) + lag.mixing[3] * identity
-    return (
-        product(transposed(within), within) + product(transposed(outside), outside),
-        product(transposed(within), product(lag.shift, within))
-        + product(transposed(outside), product(turned, outside)),
-    )
+    """Return G'G and G'SG, by C4 and C7."""
+    outer_shift = _outer_shift(shared, normals, identity) + shared.mixing[3] * identity
+    same_row = product(transposed(within), within) + product(transposed(outside), outside)
+    next_row = product(transposed(within), product(shared.shift, within))
+    return same_row, next_row + product(transposed(outside), product(outer_shift, outside))
 
 
-def _own_products_if_short(
-    lag: Lag,
+def _shared_products_if_short(
+    shared: SharedNoise,
     within: Float[Array, "inside p"],
     outside: Float[Array, "p p"],
-    fresh: Float[Array, "p p"],
-    freedom: int,
+    normals: Float[Array, "p p"],
+    freedom: Array,
 ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
-    """The same by C10. The record has no part in them, so they stay in the float32 of the normals."""
-    p, dtype = len(fresh), fresh.dtype
-    lag, within, outside, fresh = jax.tree.map(lambda a: a.astype(jnp.float32), (lag, within, outside, fresh))
-    inner, outer, reach = within.T @ within, outside.T @ outside, freedom + lag.leak * len(within)
-    wider = upper_factor(outer + lag.leak * inner)
-    fresh -= (fresh @ (fresh.T @ fresh) - (2 * p + 1) * fresh) / (4 * reach)
-    turned = _turned(lag, fresh, jnp.eye(p, dtype=fresh.dtype)) * (freedom / reach)
-    next_row = within.T @ (lag.shift @ within) + wider.T @ (turned @ wider) + lag.mixing[3] * outer
+    """Return G'G and G'SG with the terms of order p/m that spread the eigenvalues of K (C10).
+
+    The record has no part in these products, so they stay in the float32 of the normals.
+    """
+    p = len(normals)
+    dtype = normals.dtype
+    shared, within, outside, normals, freedom = jax.tree.map(
+        lambda part: part.astype(jnp.float32), (shared, within, outside, normals, freedom)
+    )
+    inner = within.T @ within
+    outer = outside.T @ outside
+    reach = freedom + shared.leak * len(within)
+    wider = upper_factor(outer + shared.leak * inner)
+    normals -= (normals @ (normals.T @ normals) - (2 * p + 1) * normals) / (4 * reach)
+    outer_shift = _outer_shift(shared, normals, jnp.eye(p, dtype=normals.dtype)) * (freedom / reach)
+    next_row = within.T @ (shared.shift @ within) + wider.T @ (outer_shift @ wider) + shared.mixing[3] * outer
     return (inner + outer).astype(dtype), next_row.astype(dtype)
 
 
-def realize(plan: Compressed, pairs: int, key: UInt64[Array, "*lanes"]) -> Equations:
-    """One realization. A vector of keys gives one for each, along a last axis."""
-    p, inside, dtype = len(plan.whitening), len(plan.span), plan.span.dtype
-    plan, identity = jax.tree.map(
-        lambda part: part.reshape(part.shape + (1,) * key.ndim), (plan, jnp.eye(p, dtype=dtype))
+def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) -> Equations:
+    """Return the normal equations of one realization."""
+    p = len(sampler.noise_root)
+    inside = len(sampler.span)
+    dtype = sampler.span.dtype
+    span, maps, noise_root, shared, identity = jax.tree.map(
+        lambda part: part.reshape(part.shape + (1,) * key.ndim),
+        (sampler.span, sampler.maps, sampler.noise_root, sampler.shared, jnp.eye(p, dtype=dtype)),
     )
-    lag, whitening = plan.lag, transposed(plan.whitening)
-    extra = 0 if lag is None else len(lag.ends)
-    normals = random.normal(random.stream(key, 0), (inside + 2 * p + extra, p), dtype)
-    within, square, fresh, at_ends = map(_cut_out, jnp.split(normals, [inside, inside + p, inside + 2 * p]))
-    outside = _bartlett(random.stream(key, 1), pairs - inside, square)
+    last_rows = 0 if shared is None else len(shared.last_rows)
+    normals = random.normal(random.stream(key, 0), (inside + 2 * p + last_rows, p), dtype)
+    within, for_outside, for_y, on_last_rows = map(
+        _separate, jnp.split(normals, [inside, inside + p, inside + 2 * p])
+    )
+    outside = _bartlett_factor(random.stream(key, 1), sampler.freedom, for_outside)
 
-    def coloured(normals: Array) -> Array:
-        return normals * plan.root if plan.root.ndim < normals.ndim else product(normals, plan.root)
+    def to_features(unit: Array) -> Array:
+        return unit * noise_root if noise_root.ndim < unit.ndim else product(unit, noise_root)
 
-    def linear(block: int) -> Array:
-        """C5: a block of C'G. The span is triangular, so the later rows of `within` take no part."""
-        first, last = block * p, (block + 1) * p
-        found = product(transposed(plan.span[:last, first:last]), _cut_out(within[:last]))
-        return found if lag is None else found + product(transposed(lag.ends[:, first:last]), at_ends)
+    def with_record(block: int) -> Array:
+        """Return a block of C'G (C5). The span is triangular, so later rows of `within` take no part."""
+        columns = slice(block * p, (block + 1) * p)
+        total = product(transposed(span[: columns.stop, columns]), _separate(within[: columns.stop]))
+        if shared is None:
+            return total
+        return total + product(transposed(shared.last_rows[:, columns]), on_last_rows)
 
-    if lag is None:
+    if shared is None:
         same_row = product(transposed(within), within) + product(transposed(outside), outside)
-    else:
-        same_row, next_row = (
-            _own_products(lag, within, outside, fresh, identity)
-            if lag.leak is None
-            else _own_products_if_short(lag, within, outside, fresh, pairs - inside)
-        )
-        same_row, next_row = same_row - lag.absorbed[0] * identity, next_row - lag.absorbed[1] * identity
+        gram, cross = maps.normal_equations(with_record(0), with_record(1), same_row)
+        return Equations(gram, cross, to_features(for_y))  # C6
 
-    # C2, through A'G, where G is the standard normals of X.
-    with_signal, with_residual = linear(0), linear(inside // p - 1)
-    with_itself = product(whitening, same_row)
-    half = product(with_signal + with_itself / 2, plan.whitening)
-    gram = plan.signal_gram + half + transposed(half)
-    cross = plan.signal_residual + product(whitening, transposed(with_residual))
-    cross -= product(with_signal + with_itself, plan.prediction)
-    if lag is None:
-        return Equations(gram, cross, coloured(fresh))  # C6
-    return Equations(gram, cross + coloured(linear(1) + product(whitening, next_row)))
+    if shared.leak is None:
+        same_row, next_row = _shared_products(shared, within, outside, for_y, identity)
+    else:
+        same_row, next_row = _shared_products_if_short(shared, within, outside, for_y, sampler.freedom)
+    same_row -= shared.detrended[0] * identity
+    next_row -= shared.detrended[1] * identity
+    gram, cross = maps.normal_equations(with_record(0), with_record(2), same_row)
+    with_y = with_record(1) + product(transposed(maps.to_regressors), next_row)
+    return Equations(gram, cross + to_features(with_y))
+
+
+# Building the sampler from the record.
+
+
+def _dithered_blocks(
+    parts: Sequence[Array], sizes: Float[Array, " inside"], pair_count: Array
+) -> tuple[Callable[[Array], tuple[Array, Array]], int]:
+    """Return a function from k to the dithered rows of block k and their numbers, and the count of blocks.
+
+    A block begins with the last row of the one before, and the last block moves up to fit. So a row that
+    another block counts, or that is padding, is given the number −1.
+    """
+    rows = len(parts[0])
+    width = len(sizes)
+    count = -(-(rows - 1) // max(_BLOCK_ELEMENTS // width, _MIN_BLOCK_ASPECT * width))
+    stride = -(-(rows - 1) // count)
+
+    def block(k: Array) -> tuple[Array, Array]:
+        first = jnp.minimum(k * stride, rows - 1 - stride)
+        numbers = first + jnp.arange(stride + 1)
+        columns = jnp.concatenate([lax.dynamic_slice_in_dim(part, first, stride + 1) for part in parts], 1)
+        pattern = random.to_normal(random.bits(0, numbers[:, None] * width + jnp.arange(width)))
+        dithered = columns + jnp.where(sizes == 0, 1, _DITHER * sizes) * pattern
+        counted = ((numbers > k * stride) | (k == 0)) & (numbers < pair_count)
+        return dithered, jnp.where(counted, numbers, -1)
+
+    return block, count
+
+
+def factor_span(
+    parts: Sequence[Float[Array, "pairs _"]], pair_count: Array, follows: Bool[Array, " pairs"] | None = None
+) -> tuple[Float[Array, "inside inside"], Float[Array, "inside inside"] | None]:
+    """Return the triangular `span` of C = [parts], and Q'SQ if `follows` is given.
+
+    `follows` marks the pairs that come straight after the one before. Rows from `pair_count` on are zero.
+    """
+    sizes = jnp.concatenate([jnp.sqrt(jnp.sum(part**2, axis=0) / pair_count) for part in parts])
+    block, count = _dithered_blocks(parts, sizes, pair_count)
+
+    def factor_of(k: Array) -> Array:
+        columns, numbers = block(k)
+        return triangular_factor(columns * (numbers >= 0)[:, None])
+
+    factors = lax.map(factor_of, jnp.arange(count))
+    factor = factors[0] if count == 1 else triangular_factor(factors.reshape(-1, len(sizes)))
+    span = factor * (sizes != 0)
+    if follows is None:
+        return span, None
+    to_basis = lax.linalg.triangular_solve(factor, jnp.eye(len(factor)), left_side=True)
+
+    def add_shift(total: Array, k: Array) -> tuple[Array, None]:
+        columns, numbers = block(k)
+        basis = columns @ to_basis
+        counted = (numbers >= 0) & follows[numbers]
+        return total + basis[:-1].T @ (basis * counted[:, None])[1:], None
+
+    return span, lax.scan(add_shift, jnp.zeros_like(factor), jnp.arange(count))[0]
+
+
+def _mixing_weights(shift: Float[Array, "inside inside"], pairs: Array, p: int) -> Float[Array, " 4"]:
+    """Return the weights that give a Gaussian matrix the mean and covariance of U'SU (C9)."""
+    freedom = (pairs - len(shift)).astype(float)
+    mean = -jnp.trace(shift) / freedom
+    own = (pairs - jnp.sum(shift**2)) / freedom - mean**2
+    mirrored = -jnp.sum(shift * shift.T) / freedom - mean**2
+    symmetric = jnp.sqrt((own + mirrored) * freedom / ((freedom - 1) * (freedom + 2)))
+    skew = jnp.sqrt((own - mirrored) / (freedom - 1))
+    trace_shrinkage = ((1 - p / freedom) ** 0.5 - 1) / p
+    return jnp.stack([(symmetric + skew) / 2, (symmetric - skew) / 2, symmetric * trace_shrinkage, mean])
+
+
+@dataclass(frozen=True)
+class Preparer:
+    """Builds the sampler.
+
+    Attributes:
+        short: Whether the record is so short that sensor noise needs the terms of C10.
+    """
+
+    short: bool = False
+
+    def __call__(self, model: Model, source: PlainSource, data: Snapshots) -> CompressedSampler:
+        expansion = source.expansion
+        if model.shared_noise:
+            span, shared = self._shared_span(expansion.signal, expansion.residual, data)
+        else:
+            span, _ = factor_span([expansion.signal, expansion.residual], data.pair_count)
+            shared = None
+        maps = unit_noise_maps(expansion, expansion.noise_root)
+        return CompressedSampler(span, maps, expansion.noise_root, data.pair_count - len(span), shared)
+
+    def _shared_span(
+        self, signal: Float[Array, "pairs p"], residual: Float[Array, "pairs p"], data: Snapshots
+    ) -> tuple[Float[Array, "inside inside"], SharedNoise]:
+        # A sample is in X of the pair that it starts, and in Y of the pair that it ends.
+        places = ((signal, 0), (signal, 1), (residual, 0))
+        by_row = [remove_trend(scatter(part, data, step), data.trend) for part, step in places]
+        follows = jnp.diff(data.pair_starts, prepend=-2) == 1
+        span, shift = factor_span([gather(part, data) for part in by_row], data.pair_count, follows)
+        assert shift is not None
+        detrended = [jnp.sum(gather(data.trend, data) * gather(data.trend, data, step)) for step in (0, 1)]
+        return span, SharedNoise(
+            shift=shift,
+            mixing=_mixing_weights(shift, data.pair_count, signal.shape[1]),
+            detrended=jnp.stack(detrended),
+            last_rows=triangular_factor(
+                jnp.concatenate([part[data.unpaired_rows] for part in by_row], axis=1)
+            ),
+            leak=1 - jnp.sum(lax.stop_gradient(shift) ** 2) / len(shift) if self.short else None,
+        )
