@@ -62,6 +62,7 @@ _START_DISTANCE = -0.35
 # A CPU vectorizes a reduction only when it is short. At order 80, steps that sum in stages of 4, 4 and 5
 # terms ran about four times as fast as with stages of 4 and 20.
 _CPU_SUM_WIDTH = 4
+_MIDDLE_STAGES_FROM = 48  # the order at which they broke even; at 30 they gained nothing
 _MIDDLE_STAGE_WIDTHS = (3, 4, 5)
 _WIDEST_LAST_STAGE = 6
 _FAR = 1e15  # a padded root lies so far away that it adds nothing, yet its square fits in float32
@@ -341,7 +342,7 @@ def _stage_widths(p: int) -> list[int]:
     """Return the number of terms that each stage of a CPU's sum adds. Their product is p or a little more."""
     widths = [min(p, _CPU_SUM_WIDTH)]
     remaining = -(-p // widths[0])
-    while remaining > _WIDEST_LAST_STAGE:
+    while p >= _MIDDLE_STAGES_FROM and remaining > _WIDEST_LAST_STAGE:
         # The widest stage among those that need the least padding.
         widths.append(min(_MIDDLE_STAGE_WIDTHS, key=lambda width: (-remaining % width, -width)))
         remaining = -(-remaining // widths[-1])
