@@ -14,9 +14,10 @@ from .._errors import InputError, check_between
 from .._io.record import Record
 from .._modal.assembly import Assembled, assemble
 from .._modal.bootstrap import Refitter, matching_mode, with_progress
-from .._modal.fitting import FitRequest, check_record, fit_channels
+from .._modal.fitting import FitRequest, fit_channels
 from .._modal.model_fit import frequency_and_damping
 from .._modal.options import BUDGET_FIELDS, OPERATOR_ONLY, BudgetOptions
+from .._modal.phasors import rotation_warnings
 from .._modal.ringdown.identify import RingdownModel, identify
 from .._modal.ringdown.variable_projection import (
     INFORMATION_RIDGE,
@@ -25,6 +26,7 @@ from .._modal.ringdown.variable_projection import (
     levenberg_marquardt,
 )
 from .._modal.ringdown.whitening import Whitening, whitening_for
+from .._modal.screening import check_record, first_pass
 from .._modal.stamps import on_even_grid
 from .._noise.sigma import resolve_sigma
 from .._results.mode_flags import Flag
@@ -301,7 +303,7 @@ def mode_target(record: Record, sigma: object, options: BudgetOptions) -> Target
     _refuse_operator_options(options)
     near = None if options.near is None else check_between("near, in Hz,", options.near, 0)
     check_record(record, options.model)
-    record = on_even_grid(record)
+    record = first_pass(on_even_grid(record))
     request = FitRequest(options.model, delays=options.delays, rank=options.rank)
     fit, ringdown = fit_channels(record, resolve_sigma(record, sigma), request)
     assembled = assemble(record, fit, options.level)
@@ -319,7 +321,7 @@ def mode_target(record: Record, sigma: object, options: BudgetOptions) -> Target
     else:
         target = _ringdown_target(assembled, k, ringdown, request, options)
     target.subject = f"the {options.target} of the {found.frequency[k]:.4g} Hz mode"
-    target.warnings = found.warnings
+    target.warnings = (*rotation_warnings(record), *found.warnings)
     if found.flags[k]:
         target.warnings += (
             f"This mode is flagged {listing(found.flags[k])} by modes. Better sensors may not cure that.",

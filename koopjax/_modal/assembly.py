@@ -39,21 +39,16 @@ def _interval(
     return np.stack([value - half_width, value + half_width], axis=-1).clip(low, high)
 
 
-def _power(oscillation: Oscillation, spread: np.ndarray) -> float:
-    """Return the sum of the oscillation's shares of each channel's variance."""
-    return float(np.sum(oscillation.mean_square / spread**2))
-
-
 def _with_faint_flags(oscillations: Sequence[Oscillation], spread: np.ndarray) -> list[Oscillation]:
     """Flag negligible oscillations. Drift and cancelling terms can dwarf a mode, so they set no scale."""
     inflated = NOT_COUNTED | {Flag.UNRESOLVED}
     strongest = max(
-        (_power(each, spread) for each in oscillations if inflated.isdisjoint(each.flags)), default=0
+        (each.power(spread) for each in oscillations if inflated.isdisjoint(each.flags)), default=0
     )
 
     def is_faint(oscillation: Oscillation) -> bool:
         visible = np.max(oscillation.mean_square / spread**2) >= _VISIBLE_IN_A_CHANNEL
-        return _power(oscillation, spread) < _FAINT_ENERGY * strongest and not visible
+        return oscillation.power(spread) < _FAINT_ENERGY * strongest and not visible
 
     return [
         replace(each, flags=(*each.flags, Flag.FAINT)) if is_faint(each) else each for each in oscillations
@@ -62,7 +57,7 @@ def _with_faint_flags(oscillations: Sequence[Oscillation], spread: np.ndarray) -
 
 def _energy_shares(oscillations: Sequence[Oscillation], spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each oscillation's share of the energy of them all, and the standard error of that share."""
-    powers = np.array([_power(each, spread) for each in oscillations])
+    powers = np.array([each.power(spread) for each in oscillations])
     counted = np.array([NOT_COUNTED.isdisjoint(each.flags) for each in oscillations], bool)
     if counted.any():
         powers[~counted] = 0
@@ -96,7 +91,7 @@ def _rank_key(oscillation: Oscillation, energy: float, fit: ModelFit) -> tuple[b
 
     if oscillation.change is not None and oscillation.change.is_clear:
         rate = min(rate, abs(oscillation.change.worst.exponent.real))
-    height = _power(oscillation, fit.spread) / (rate + 2 / len(fit.fitted))
+    height = oscillation.power(fit.spread) / (rate + 2 / len(fit.fitted))
     if fit.model == "stochastic":
         # Loads are strongest at low frequency, and would lift every slow term to the top.
         height *= np.sqrt(oscillation.exponent.imag)
@@ -294,7 +289,10 @@ def assemble(
     oscillations = [candidates[k] for k in order]
 
     verdicts: tuple[str, ...] = ()
-    if min_damping is not None:
+    if min_damping is not None and record.repeats_every:
+        # A replayed recording says nothing about the system's damping now.
+        verdicts = ("undecided",) * len(oscillations)
+    elif min_damping is not None:
         verdicts = tuple(_verdict(each, min_damping, quantile) for each in oscillations)
     rates, rate_errors = np.reshape(sorted(fit.decays), (-1, 2)).T / dt
     fields: dict[str, Any] = {

@@ -15,19 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
 from .._io.record import Record
 from .._noise.sigma import Noise, resolve_sigma
 from .._progress import stage
 from . import wide
 from .model_fit import ModelFit
+from .nonlinear_swings import join_nonlinear_swings
+from .pulses import flag_pulse_terms
 from .ringdown import adequacy
 from .ringdown.adequacy import Objection
 from .ringdown.identify import RingdownModel, identify
 from .ringdown.quality_flags import Quality, assess
 from .ringdown.summary import summarize
 from .ringdown.whitening import credible_sigma
-from .stretches import TooShortError, stretches
+from .stretches import TooShortError
 
 MODELS = ("auto", "ringdown", "stochastic")
 
@@ -67,17 +68,6 @@ class Fitted(NamedTuple):
 
     fit: ModelFit
     ringdown: RingdownModel | None = None
-
-
-def check_record(record: Record, model: str) -> None:
-    """Refuse a record in which no modes can be sought."""
-    if record.dt is None:
-        raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
-    if record.inputs and model == "ringdown":
-        raise InputError("The ringdown model is free motion, and takes no inputs. Choose the model 'auto'.")
-    outputs = record.values[:, : len(record.channels) - record.inputs]
-    if not any(np.ptp(outputs[stretch.rows], axis=0).any() for stretch in stretches(record)):
-        raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
 
 
 def _noise_shown(record: Record, noise: Noise) -> np.ndarray:
@@ -148,7 +138,11 @@ def _choose_and_fit(record: Record, noise: Noise, request: FitRequest) -> Fitted
 
 def fit_channels(record: Record, noise: Noise, request: FitRequest) -> Fitted:
     """Return the fit to the record's own channels, however many. The record has passed `check_record`."""
-    return _choose_and_fit(record, noise, request)
+    fit, ringdown = _choose_and_fit(record, noise, request)
+    fit = flag_pulse_terms(record, fit)
+    if not request.rank:
+        fit = join_nonlinear_swings(record, fit)
+    return Fitted(fit, ringdown)
 
 
 def fit_record(record: Record, noise: Noise, request: FitRequest) -> ModelFit:

@@ -134,6 +134,10 @@ class Oscillation:
     change: Change | None = None
     episode: Episode | None = None
 
+    def power(self, spread: np.ndarray) -> float:
+        """Return the sum of its shares of each channel's variance, given their standard deviations."""
+        return float(np.sum(self.mean_square / spread**2))
+
 
 def frequency_and_damping(exponent: complex, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """Return (f, ζ) = (Im s / 2π·dt, −Re s / |s|), and its 2 × 2 Jacobian in (Re s, Im s)."""

@@ -1,0 +1,75 @@
+"""Flagging the terms that only imitate a pulse.
+
+A record may begin with the source that excites the system, such as the Gaussian pulse of a field simulation.
+Damped waves can fit that too, but only as a comb of huge terms that cancel each other. Each is then far
+larger than the record itself for as long as it lives. A true mode under the pulse is cancelled at first as
+well, but it outlives its neighbours, and from then on stands alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._io.record import Record
+from .._results.mode_flags import Flag
+from .model_fit import ModelFit, Oscillation
+
+# A term's energy over the record's, during the term's life. Two true modes that start in opposite phase can
+# pass this too, which is why a comb needs three terms.
+_LARGER_THAN_RECORD = 4.0
+_FEWEST_IN_COMB = 3
+_OVERLAP = (
+    2.0  # the distance between two poles over the sum of their decay rates, up to which they can cancel
+)
+_ALONE = 10.0  # a term's remaining energy over that of all its neighbours, from which it stands alone
+_DETECTABLE = 100.0  # its remaining energy over the noise's variance, well above any threshold of detection
+_TIMES_TRIED = 200  # at which a term may stand alone, in even ratios from the first row to the last
+
+
+def _cancelling(values: np.ndarray, noise: np.ndarray, oscillations: list[Oscillation]) -> np.ndarray:
+    """Mark the oscillations that are part of a comb. They all decay from the first row of `values`."""
+    exponents = np.array([each.exponent for each in oscillations])
+    rates = -exponents.real
+    neighbours = np.abs(exponents - exponents[:, None]) < _OVERLAP * (rates + rates[:, None])
+    np.fill_diagonal(neighbours, False)
+    if neighbours.sum(axis=1).max() < _FEWEST_IN_COMB - 1:
+        return np.zeros(len(oscillations), bool)
+
+    # All powers are summed over the channels, each in units of its own noise.
+    lives = np.exp(-2 * np.outer(np.arange(len(values)), rates))
+    term_power = lives * [np.sum(np.abs(each.phasor / noise) ** 2) / 2 for each in oscillations]
+    record_power = np.sum(((values - values.mean(axis=0)) / noise) ** 2, axis=1)
+    too_large = np.sum(lives * term_power, axis=0) > _LARGER_THAN_RECORD * (record_power @ lives)
+    in_comb = too_large & (np.sum(neighbours & too_large, axis=1) >= _FEWEST_IN_COMB - 1)
+    # The outermost teeth of a comb are small, and are known by their neighbours.
+    in_comb |= (neighbours & in_comb).any(axis=1)
+
+    rows = np.unique(np.geomspace(1, len(values), _TIMES_TRIED).astype(int)) - 1
+    remaining = np.cumsum(term_power[::-1], axis=0)[::-1][rows]
+    stands_alone = (remaining > _DETECTABLE) & (remaining > _ALONE * remaining @ (neighbours & in_comb).T)
+    return in_comb & ~stands_alone.any(axis=0)
+
+
+def flag_pulse_terms(record: Record, fit: ModelFit) -> ModelFit:
+    """Return the fit with the flag "cancelling" on the terms that only imitate a pulse."""
+    outputs = len(fit.spread)
+    noise = np.maximum((fit.sigma * fit.misfit)[:outputs], 1e-8 * fit.spread)
+    decaying = [each for each in fit.oscillations if each.rings_down and each.exponent.real < 0]
+    false_terms: list[Oscillation] = []
+    for onset in {each.onset for each in decaying}:
+        group = [each for each in decaying if each.onset == onset]
+        marks = _cancelling(record.values[onset:, :outputs], noise, group)
+        false_terms += [each for each, mark in zip(group, marks, strict=True) if mark]
+    if not false_terms:
+        return fit
+
+    def marked(oscillation: Oscillation) -> Oscillation:
+        flags = (*oscillation.flags, Flag.CANCELLING) if oscillation in false_terms else oscillation.flags
+        return replace(oscillation, flags=flags, energy_error=None)
+
+    note = (
+        f"{len(false_terms)} fitted terms cancel each other, as they do when the record starts with the "
+        "pulse that excites it. They are flagged 'cancelling'. A window that starts after the pulse avoids "
+        "them."
+    )
+    return replace(fit, oscillations=tuple(map(marked, fit.oscillations)), notes=(*fit.notes, note))

@@ -1,0 +1,76 @@
+"""Records in which no modes can be sought, and the part of a replayed record that is worth fitting."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from .._io.record import Record
+from .stretches import stretches
+
+_ROUNDING = 1e-12  # of a channel's largest value: smaller bends are those of float64 arithmetic
+_MOST_JUMPS = 0.2  # of the rows; a channel that leaves its line more often is not a ramp with steps
+_FEW_JUMPS = 4  # two spikes, or two pulses, make no oscillation
+
+# Rows that one pass of a loop needs to be fitted by itself. A shorter loop is more likely one cycle of a
+# synthetic waveform, which shows only as it repeats.
+_SHORTEST_PASS = 150
+
+
+def _jumps(values: np.ndarray) -> np.ndarray | None:
+    """Return a channel's jumps if it is an exact straight line apart from them, or else None.
+
+    The jumps must be few, or all the same. A coarsely rounded oscillation is made of jumps too, but those go
+    both up and down.
+    """
+    tolerance = _ROUNDING * np.abs(values).max()
+    changes = np.diff(values)
+    changes -= np.median(changes)
+    jumps = changes[np.abs(changes) > tolerance]
+    if len(jumps) <= _FEW_JUMPS:
+        return jumps
+    return jumps if len(jumps) <= _MOST_JUMPS * len(values) and np.ptp(jumps) <= 2 * tolerance else None
+
+
+def _is_lines_and_jumps(segments: list[np.ndarray]) -> bool:
+    """Return whether every channel is an exact straight line apart from its jumps, and some channel jumps."""
+    has_jumps = False
+    for values in (column for segment in segments for column in segment.T):
+        jumps = _jumps(values)
+        if jumps is None:
+            return False
+        has_jumps |= len(jumps) > 0
+    return has_jumps
+
+
+def check_record(record: Record, model: str) -> None:
+    """Refuse a record in which no modes can be sought."""
+    if record.dt is None:
+        raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
+    if record.inputs and model == "ringdown":
+        raise InputError("The ringdown model is free motion, and takes no inputs. Choose the model 'auto'.")
+    outputs = record.values[:, : len(record.channels) - record.inputs]
+    segments = [outputs[stretch.rows] for stretch in stretches(record)]
+    if not any(np.ptp(segment, axis=0).any() for segment in segments):
+        raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
+    if _is_lines_and_jumps(segments):
+        raise InputError(
+            "No oscillation can be fitted: every channel is an exact straight line apart from steps or "
+            "spikes, as a set point or a counter is. Choose channels that hold measurements, or another "
+            "window."
+        )
+
+
+def first_pass(record: Record) -> Record:
+    """Return a replayed record up to the row at which it starts to repeat, and any other record whole."""
+    lag = record.repeats_every
+    if lag < _SHORTEST_PASS or record.has_runs:
+        return record
+    is_copy = (record.values[lag:] == record.values[:-lag]).all(axis=1)
+    # A lead-in may rest at one value, which equals itself at any lag.
+    moves = (record.values[lag:] != record.values[lag - 1 : -1]).any(axis=1)
+    if not (is_copy & moves).any():
+        return record
+    stop = lag + int(np.argmax(is_copy & moves))
+    starts = tuple(start for start in record.starts if start < stop)
+    return replace(record, values=record.values[:stop], time=record.time[:stop], starts=starts, jitter=None)
