@@ -53,6 +53,7 @@ def resolve_noise(
         taps=taps_by_channel(colour.filters, is_noisy if is_noisy.any() else np.ones_like(is_noisy)),
         gain=_add_independent(noise.gain, stated_gain),
         offset=_add_independent(noise.offset, stated_offset),
+        polynomial_order=noise.polynomial_order,
     )
 
 

@@ -37,6 +37,8 @@ class Noise:
             white. Where all channels share a filter, it is a read-only view of one row.
         gain: The relative calibration error, in either shape of `sigma`, or None if there is none.
         offset: The same for the additive one, in the channels' units.
+        polynomial_order: The order of the trend about which sigma was estimated, if it was. Of several
+            orders, the first.
     """
 
     sigma: np.ndarray
@@ -46,6 +48,7 @@ class Noise:
     taps: np.ndarray | None = None
     gain: np.ndarray | None = None
     offset: np.ndarray | None = None
+    polynomial_order: int | None = None
 
 
 def resolve_sigma(record: Record, sigma: object) -> Noise:
@@ -112,6 +115,7 @@ def _evaluate(option: NoiseOption, groups: Groups, estimate: EstimateChannels | 
             notes += [note for note in stated.notes if note not in notes]
         methods.add(method)
 
+    polynomial_order = None
     for text, parts in to_estimate.items():
         if estimate is None:
             raise InputError(
@@ -123,6 +127,8 @@ def _evaluate(option: NoiseOption, groups: Groups, estimate: EstimateChannels | 
         size[channels] = estimated.sigma
         notes += estimated.notes
         warnings += estimated.warnings
+        if polynomial_order is None:
+            polynomial_order = estimated.polynomial_order
 
     if (reference := option.record.reference) and (angle_part.any() or offset.any()):
         notes.append(f"Each angle also carries the error of the reference {reference!r}, which they share.")
@@ -135,6 +141,7 @@ def _evaluate(option: NoiseOption, groups: Groups, estimate: EstimateChannels | 
         tuple(warnings),
         gain=gain if gain.any() else None,
         offset=offset if offset.any() else None,
+        polynomial_order=polynomial_order,
     )
 
 

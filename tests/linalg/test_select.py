@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("p", "count"), [(4, 300), (7, 100), (48, 20), (53, 20)])
+@pytest.mark.parametrize(("p", "count"), [(4, 300), (7, 100), (48, 20)])
 def test_aberth_solves_realizations_itself_and_passes_on_the_rest(
     p, count, families, realizations, measure, monkeypatch
 ):

@@ -142,3 +142,9 @@ def test_an_exact_switch_is_neither_estimated_nor_warned_of(make):
     record = make(np.column_stack([VALUES, np.arange(200) // 30 % 2]))
     noise = resolve_noise(record, None, noise_filter="estimate", inputs=1)
     assert (noise.sigma[3], noise.taps, noise.warnings) == (0, None, ())
+
+
+@pytest.mark.parametrize(("sigma", "order"), [(None, None), ("polynomial", 9), ("x0=polynomial:0,*=1", 0)])
+def test_the_order_of_a_polynomial_trend_is_kept(sigma, order, make):
+    record = make(np.random.default_rng(0).normal(size=(50, 2)))
+    assert resolve_noise(record, sigma).polynomial_order == order

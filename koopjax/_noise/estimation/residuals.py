@@ -116,7 +116,7 @@ def estimate_about_polynomial(selection: Selection, order: int) -> Estimate:
             "(--sigma polynomial:ORDER) or give sigma."
         )
     note = f"Noise was estimated from the residual of a polynomial fit of order {order}."
-    return _estimate_about_trend(selection, groups, note)
+    return _estimate_about_trend(selection, groups, note)._replace(polynomial_order=order)
 
 
 def estimate_in_steady_window(selection: Selection, window: Window) -> Estimate:

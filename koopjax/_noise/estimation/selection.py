@@ -31,12 +31,14 @@ class Estimate(NamedTuple):
         notes: How it was found, a sentence each.
         warnings: Why it may mislead, a sentence each.
         is_pooled: Whether some channels were given one common estimate.
+        polynomial_order: The order of the trend that was removed, if the estimator fits a polynomial.
     """
 
     sigma: np.ndarray
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     is_pooled: bool = False
+    polynomial_order: int | None = None
 
 
 class FilterBank(NamedTuple):
