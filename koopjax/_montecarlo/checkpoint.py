@@ -22,7 +22,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._storage.identity import REPLACE, check_same
-from .moments import Accumulator, Moments
+from .moments import Accumulator, AnyArray, Moments
 from .statistics import Draws
 
 FORMAT = 3
@@ -62,7 +62,7 @@ class State:
 
 def pack(identity: dict[str, Any], states: list[State]) -> bytes:
     """Return the archive of a study's levels."""
-    arrays = {}
+    arrays: dict[str, AnyArray] = {}
     for level, state in enumerate(states):
         for name, moments in state.accumulator.items():
             arrays |= {f"{level}_{name}_{moment}": value for moment, value in moments._asdict().items()}
@@ -71,7 +71,7 @@ def pack(identity: dict[str, Any], states: list[State]) -> bytes:
     levels = [{"done": state.done, "convergence": state.convergence} for state in states]
     header = json.dumps({"format": FORMAT, "study": identity, "levels": levels, "arrays": list(arrays)})
     archive = io.BytesIO()
-    np.savez(archive, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+    np.savez(archive, header=np.frombuffer(header.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
     return archive.getvalue()
 
 

@@ -95,8 +95,11 @@ def recentre(state: State, old: Centre, new: Centre) -> State:
         if draws:
             draws["eigenvalues"] = draws["eigenvalues"][:, order]
         if old.eigenvectors is not None and new.eigenvectors is not None:
-            units = (np.asarray(centre.mean) for centre in (old.eigenvectors, new.eigenvectors))
-            accumulator["eigenvectors"] = _recentred_eigenvectors(accumulator["eigenvectors"], *units, order)
+            old_units = np.asarray(old.eigenvectors.mean)
+            new_units = np.asarray(new.eigenvectors.mean)
+            accumulator["eigenvectors"] = _recentred_eigenvectors(
+                accumulator["eigenvectors"], old_units, new_units, order
+            )
     return dataclasses.replace(state, accumulator=accumulator, draws=(dict(draws),) if draws else ())
 
 

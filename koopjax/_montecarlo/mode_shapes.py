@@ -10,7 +10,7 @@ of the channels. In the others the record holds only noise, whose share is known
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -81,7 +81,7 @@ def through_snapshots(model: Model, problem: SnapshotProblem, calibration: Calib
         in_span = row_weights.T @ fit.record
         mean = in_span.real @ problem.span.T + 1j * (in_span.imag @ problem.span.T)
 
-        noise_gain = jnp.sum(jnp.abs(problem.noise.shaping.apply_transposed(row_weights)) ** 2, axis=0)
+        noise_gain = jnp.sum(jnp.abs(problem.noise.row_filter.apply_transposed(row_weights)) ** 2, axis=0)
         variance = noise_gain[:, None] * undrawn_variance(problem.noise.root)
         gain, offset = (None if root is None else root[..., : len(in_channels)] for root in calibration)
         if gain is not None:
@@ -129,7 +129,7 @@ def estimate(
     eigen = centre.eigen
     assert eigen is not None and centre.eigenvalues is not None
     variances = jnp.trace(centre.eigenvalues.covariance, 0, 1, 2)
-    fit = _WithLoadings(sampler.fit, channel_map.directions)
+    fit = _WithLoadings(cast(ReducedFit, sampler.fit), channel_map.directions)
     (_, mean_loadings), _ = fit.deviation(model, zero_change, Solvers())
     at_mean = eigen.left @ mean_loadings
 

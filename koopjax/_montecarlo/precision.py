@@ -43,4 +43,4 @@ def worst_error(accumulator: Accumulator, floor: np.ndarray) -> float:
     if moments is None or moments.count < 2:
         return 1.0
     _, kurtosis = skewness_and_kurtosis(moments)
-    return float(variance_error(kurtosis, moments.count)[moments.variance > floor].max(initial=0))
+    return float(variance_error(kurtosis, float(moments.count))[moments.variance > floor].max(initial=0))

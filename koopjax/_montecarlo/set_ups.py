@@ -7,7 +7,7 @@ turns that into a variance (G11 in docs/derivation.md).
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from .._dmd.expansion import expand
-from .._dmd.fits.base import Observed, Solvers
+from .._dmd.fits.base import Observed, ReducedFit, Solvers
 from .._dmd.fits.snapshot_method import pose_snapshot_problem
 from .._dmd.problem import pose_problem
 from .._dmd.snapshots import Snapshots
@@ -275,7 +275,7 @@ def _propagate(program: Program, posed: Posed) -> SetUp:
         basis=posed.basis,
     )
     if model.rank is not None:
-        rotation = partial(fit.subspace_rotation, model)
+        rotation = partial(cast(ReducedFit, fit).subspace_rotation, model)
         theory = theory._replace(
             subspace_rotation=propagation.standard_deviation(rotation, posed.zero_change, posed.covariance)
         )

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._dmd.dictionary import feature_names
-from .._dmd.snapshots import Snapshots
+from .._dmd.snapshots import Snapshots, remove_trend
 from .._io.record import Record
 from .._runtime.devices import Device
 from .limits import Sizes
@@ -48,3 +50,7 @@ class Study:
         """The name of each row of the input matrix. Those rows come before K's in the engine's operator."""
         inputs = self.record.channels[len(self.record.channels) - self.record.inputs :]
         return feature_names("identity", inputs, self.program.model.delays)
+
+    def detrended_values(self) -> np.ndarray:
+        """Return the record less its trend, on the host. A second pass removes the first one's rounding."""
+        return np.asarray(remove_trend(remove_trend(self.data.values, self.data.trend), self.data.trend))

@@ -33,7 +33,7 @@ def of_operator(theory: Theory, moments: Moments, floor: np.ndarray) -> Empirica
     return Empirical(
         mean=np.asarray(theory.centre + moments.mean),
         variance=variance,
-        variance_error=variance_error(kurtosis, moments.count),
+        variance_error=variance_error(kurtosis, float(moments.count)),
         skewness=skewness,
         kurtosis=kurtosis,
         bias=np.where(varies, shift / np.sqrt(np.where(varies, variance, 1)), 0),
@@ -111,7 +111,7 @@ def of_other_statistics(accumulator: Accumulator) -> dict[str, Estimate]:
     return {
         name: Estimate(
             mean=np.where(moments.count > 0, moments.mean, np.nan),
-            variance=moments.second / np.where(moments.count > 1, moments.count - 1, np.nan),
+            variance=np.asarray(moments.second) / np.where(moments.count > 1, moments.count - 1, np.nan),
         )
         for name, moments in accumulator.items()
         if name not in BUILT_IN

@@ -18,7 +18,7 @@ from .._io.inputs import with_inputs
 from .._io.record import Record
 from .._montecarlo import limits, schedule
 from .._montecarlo.graph import run_chunk, set_up
-from .._montecarlo.moments import Accumulator, accumulate
+from .._montecarlo.moments import Accumulator, AnyArray, accumulate
 from .._montecarlo.program import Program
 from .._montecarlo.statistics import BUILT_IN, eigenvalues
 from .._noise.covariance import covariance_root
@@ -117,7 +117,7 @@ def _of_eigenvalues(values: EigenvalueTheory) -> Estimate:
     return Estimate(values.mean, jnp.trace(values.covariance, 0, 1, 2))
 
 
-def _unless_too_few(estimate: Estimate, count: ArrayLike) -> Estimate:
+def _unless_too_few(estimate: Estimate, count: AnyArray) -> Estimate:
     return jax.tree.map(lambda part: jnp.where(count > 1, part, jnp.nan), estimate)
 
 
@@ -203,7 +203,7 @@ def _noise_and_sigma(record: Record, sigma: Any, options: Options) -> tuple[Nois
 
 
 def _run(
-    values: Any, given_sigma: Any, seed: ArrayLike, samples: int, options: Options
+    values: Any, given_sigma: Any, seed: Array | int, samples: int, options: Options
 ) -> Outcome | DrivenOutcome:
     values, record = _values_and_record(values, given_sigma, options)
     noise, sigma = _noise_and_sigma(record, given_sigma, options)

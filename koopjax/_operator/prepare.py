@@ -9,6 +9,7 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -142,7 +143,7 @@ def _dictionary_name(model: Model, record: Record) -> str:
     if not callable(model.dictionary):
         return model.dictionary
     states = record.values[:_FINGERPRINT_ROWS, : len(record.channels) - record.inputs]
-    features = np.asarray(lift(model.dictionary, np.asarray(states)), np.float32)
+    features = np.asarray(lift(model.dictionary, jnp.asarray(states)), np.float32)
     name = getattr(model.dictionary, "__name__", "function")
     return f"{name}#{hashlib.sha256(features.tobytes()).hexdigest()[:8]}"
 

@@ -34,9 +34,9 @@ def _sensors(noise: Noise) -> Sensors:
     """Return the sensors with each distinct filter listed once."""
     taps = noise.taps
     if taps is None:
-        return Sensors(gain=noise.gain, offset=noise.offset)
+        return Sensors._make([None, None, noise.gain, noise.offset])
     if taps.strides[0] == 0:  # All channels view one row, which spares sorting a million of them.
-        return Sensors(np.array(taps[:1]), np.zeros(len(taps), int), noise.gain, noise.offset)
+        return Sensors._make([np.array(taps[:1]), np.zeros(len(taps), int), noise.gain, noise.offset])
     distinct, filter_of = np.unique(taps, axis=0, return_inverse=True)
     filter_of = filter_of.ravel()
     if noise.sigma.ndim == 2 and noise.sigma[filter_of != filter_of[:, None]].any():
@@ -44,7 +44,7 @@ def _sensors(noise: Noise) -> Sensors:
             "sigma correlates channels that have different noise filters, and that does not say how they "
             "covary over time. Give such channels the same filter, or make their covariance zero."
         )
-    return Sensors(distinct, filter_of, noise.gain, noise.offset)
+    return Sensors._make([distinct, filter_of, noise.gain, noise.offset])
 
 
 def describe_fit(

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 
-from .._dmd.snapshots import remove_trend
 from .._montecarlo.study import Study
 from .._options import Options, taking
 from .._results.estimates import Eigenvalues
@@ -60,7 +59,7 @@ def _missing_delays(study: Study, spectrum: Eigenvalues | None) -> adequacy.Miss
     model = study.program.model
     if spectrum is None or model.inputs:
         return None
-    values = remove_trend(study.record.values, study.data.trend)
+    values = study.detrended_values()
     # Only a rank that was given as a number would stay as it is with more delays.
     fixed_rank = model.rank if study.settings["rank"] == model.rank else None
     return adequacy.missing_delays(values, study.record.starts, spectrum.observed, model.delays, fixed_rank)

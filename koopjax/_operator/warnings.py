@@ -2,10 +2,10 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._dmd.dictionary import degree_of, lift
-from .._dmd.snapshots import remove_trend
 from .._montecarlo.kernels import chunk_runner
 from .._montecarlo.program import Plan, Theory
 from .._montecarlo.study import Study
@@ -148,8 +148,8 @@ def _about_inputs(study: Study, theory: Theory, sigma: np.ndarray) -> list[str]:
     if not model.inputs:
         return []
     starts = np.asarray(study.data.pair_starts)
-    values = remove_trend(remove_trend(study.record.values, study.data.trend), study.data.trend)
-    features = np.asarray(lift(model.dictionary, values[:, : -model.inputs]))
+    values = study.detrended_values()
+    features = np.asarray(lift(model.dictionary, jnp.asarray(values[:, : -model.inputs])))
     if theory.basis is None:
         state = np.hstack([features[starts + delay] for delay in range(model.delays)])
     else:

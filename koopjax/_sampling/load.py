@@ -11,7 +11,7 @@ or sigma is traced, the same code runs in the graph, and `ByLoad` chooses there.
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,8 @@ from .._dmd.model import Model
 from .._dmd.snapshots import Snapshots, remove_trend
 from .._noise.calibration import CalibrationErrors
 from .base import GramSampler, GramSource
+
+_Array: TypeAlias = Array | np.ndarray
 
 # A Gram matrix cannot resolve a direction below this share of its largest eigenvalue. Such a direction is
 # taken to be filled by noise, which can only send a fit to a safer sampler.
@@ -67,7 +69,7 @@ def _filled(
     return xp.sum(xp.where(resolved, xp.clip(noise / xp.where(resolved, against, 1), 0, 1), 1))
 
 
-def noise_load(model: Model, data: Snapshots, sigma: Array | np.ndarray, xp: ModuleType = np) -> float:
+def noise_load(model: Model, data: Snapshots, sigma: _Array, xp: ModuleType = np) -> Array:
     """Return the load of a fit whose noise is simply added to the features. `xp` is numpy or jax.numpy."""
     values = remove_trend(data.values, data.trend)
     channels = values.shape[1]
@@ -77,7 +79,7 @@ def noise_load(model: Model, data: Snapshots, sigma: Array | np.ndarray, xp: Mod
     correlations = noise_correlations(data, model.delays, xp)
     is_pair = xp.arange(len(data.pair_starts)) < data.pair_count
 
-    def filled(series: Array, covariance: Array, filter_of: Array, rank: int | None) -> Array:
+    def filled(series: _Array, covariance: _Array, filter_of: _Array, rank: int | None) -> Array:
         snapshots = series[data.pair_starts[:, None] + np.arange(model.delays)].reshape(len(is_pair), -1)
         noise = xp.einsum("iab,ij->aibj", correlations[filter_of], covariance) * data.pair_count
         noise = noise.reshape(snapshots.shape[1], -1)

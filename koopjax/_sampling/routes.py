@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._dmd.dictionary import count_features
 from .._dmd.fits.snapshot_method import SnapshotProblem
@@ -110,15 +111,15 @@ class Route(Generic[Source, Built]):
     unsupported: Unsupported | None = None
 
 
-AnyRoute: TypeAlias = (
-    Route[PlainSource, Sampler] | Route[GramSource, GramSampler] | Route[SnapshotProblem, GramSampler]
-)
+PlainRoute: TypeAlias = Route[PlainSource, Sampler]
+GramRoute: TypeAlias = Route[GramSource, GramSampler]
+SnapshotRoute: TypeAlias = Route[SnapshotProblem, GramSampler]
 
 
-def route_for(model: Model, data: Snapshots, sigma: np.ndarray | None, correlated: bool) -> AnyRoute:
+def route_for(model: Model, data: Snapshots, sigma: np.ndarray | None, correlated: bool) -> Route:
     """Return the first row that applies. `sigma` is None if even its proportions are not known yet."""
     if model.snapshot_method:
-        return Route(
+        return SnapshotRoute(
             Formulation.SNAPSHOTS,
             direct=snapshot_method.prepare_direct,
             compressed=(Compressed(snapshot_method.CompressedPreparer(_equal_sigmas(model, sigma))),),
@@ -128,7 +129,7 @@ def route_for(model: Model, data: Snapshots, sigma: np.ndarray | None, correlate
             or _if(not _evenly_spread(model, sigma), Reason.UNEVEN_NOISE),
         )
     if model.has_closed_form and model.additive_noise:
-        return Route(
+        return PlainRoute(
             Formulation.CLOSED_FORM,
             direct=plain_direct.prepare,
             compressed=(Compressed(plain_compressed.Preparer(_is_short(model, data))),),
@@ -136,14 +137,14 @@ def route_for(model: Model, data: Snapshots, sigma: np.ndarray | None, correlate
         )
     if model.has_closed_form:
         draws_ends = data.segment_count <= _MAX_SEGMENTS_WITH_ENDS
-        return Route(
+        return PlainRoute(
             Formulation.CLOSED_FORM,
             direct=plain_direct.prepare,
             compressed=(Compressed(plain_squared.Preparer(_strata(model, data, draws_ends), draws_ends)),),
             unsupported=_unless_squares_fit(model, data, correlated, draws_ends),
         )
     if model.plain and not (model.coloured or model.calibrated):
-        return Route(
+        return GramRoute(
             Formulation.GRAM_WITH_PLAIN_SAMPLER,
             direct=gram_direct.prepare,
             unsupported=Unsupported(Reason.NOT_GAUSSIAN),
@@ -151,10 +152,10 @@ def route_for(model: Model, data: Snapshots, sigma: np.ndarray | None, correlate
     return gram_route(model, data, correlated)
 
 
-def gram_route(model: Model, data: Snapshots, correlated: bool) -> Route[GramSource, GramSampler]:
+def gram_route(model: Model, data: Snapshots, correlated: bool) -> GramRoute:
     """Return one of the last three rows, which serve any function of the Gram matrix of the stack."""
     if model.additive_noise:
-        return Route(
+        return GramRoute(
             Formulation.GRAM,
             direct=gram_direct.prepare,
             compressed=(Compressed(gram_compressed.Preparer(), LIGHT_LOAD), *_with_ring(model, data)),
@@ -163,7 +164,7 @@ def gram_route(model: Model, data: Snapshots, correlated: bool) -> Route[GramSou
             or _unless_pairs(data, _gram_pairs_needed(model, data)),
         )
     if model.squares_noise:
-        return Route(
+        return GramRoute(
             Formulation.GRAM,
             direct=gram_direct.prepare,
             compressed=(Compressed(gram_squared.Preparer(_strata(model, data, draws_ends=True))),),
@@ -172,7 +173,9 @@ def gram_route(model: Model, data: Snapshots, correlated: bool) -> Route[GramSou
             or _unless_gain_is_small(data)
             or _unless_squares_fit(model, data, correlated, draws_ends=True),
         )
-    return Route(Formulation.GRAM, direct=gram_direct.prepare, unsupported=Unsupported(Reason.NOT_ADDITIVE))
+    return GramRoute(
+        Formulation.GRAM, direct=gram_direct.prepare, unsupported=Unsupported(Reason.NOT_ADDITIVE)
+    )
 
 
 @dataclass(frozen=True)
@@ -281,7 +284,7 @@ def _row_features(model: Model, data: Snapshots) -> int:
     return count_features(model.dictionary, data.values.shape[1] - model.inputs) + model.inputs
 
 
-def _variances(size: np.ndarray) -> np.ndarray:
+def _variances(size: ArrayLike) -> np.ndarray:
     """Return each channel's variance, from standard deviations or a covariance matrix."""
     return np.diag(size) if np.ndim(size) == 2 else np.square(size)
 

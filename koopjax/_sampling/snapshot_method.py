@@ -73,13 +73,13 @@ class CompressedPreparer:
         outside = channels - span_size
         # This variance gives the products of the noise outside the span their exact covariance.
         variance = jnp.sqrt(jnp.maximum(noise.trace_of_square - jnp.sum(noise.in_span**2), 0) / outside)
-        row_covariance = noise.shaping.covariance
+        row_covariance = noise.row_filter.covariance
         return CompressedSampler(
             span_root=noise.root[:span_size] if self.equal_sigmas else symmetric_root(noise.in_span),
             outside_scale=jnp.sqrt(variance),
             freedom=jnp.asarray(outside - np.arange(min(len(row_covariance), outside))),
             mean_products=(jnp.trace(noise.in_span) + outside * variance) * row_covariance,
-            row_filter=noise.shaping,
+            row_filter=noise.row_filter,
         )
 
 
@@ -126,5 +126,5 @@ def prepare_direct(model: Model, problem: SnapshotProblem, data: Snapshots) -> D
         data=data._replace(values=problem.values, sensors=sensors),
         noise_root=problem.noise.root,
         span=problem.span,
-        mean_products=problem.noise.trace * problem.noise.shaping.covariance,
+        mean_products=problem.noise.trace * problem.noise.row_filter.covariance,
     )

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Bool, Float, PyTree
 
 from .._dmd import subspace
-from .._dmd.fits.base import GramFit, Solvers
+from .._dmd.fits.base import Solvers
 from .._dmd.model import Model
 from ..linalg import _small
 from ..linalg._batches import in_batches
@@ -30,6 +30,19 @@ _BATCHED_GROUP_SHARE = 4
 _UNBATCHED_GROUP_SIZE = 8
 
 
+class Solvable(Protocol):
+    """The part of `GramFit` that a batch needs. Its result may be any pytree of arrays."""
+
+    @property
+    def largest_array(self) -> int:
+        """The number of elements in the largest array of one realization."""
+        ...
+
+    def deviation(self, model: Model, change: PyTree[Array], solvers: Solvers) -> tuple[PyTree[Array], Array]:
+        """Return the result at this change of the Gram matrix, and whether its subspace converged."""
+        ...
+
+
 @runtime_checkable
 class LinearFit(Protocol):
     """A fit that is one linear solve. Its systems are solved together, which is faster for small ones."""
@@ -45,7 +58,7 @@ class LinearFit(Protocol):
 
 
 def solve_all(
-    model: Model, fit: GramFit, change_of: Callable[[Array], PyTree[Array]], items: Array, platform: str
+    model: Model, fit: Solvable, change_of: Callable[[Array], PyTree[Array]], items: Array, platform: str
 ) -> PyTree[Array]:
     """Return the fit's deviation for each item, which `change_of` turns into a change of the Gram matrix."""
     batch_size = max(_CACHE_ELEMENTS // fit.largest_array, 1) if platform == "cpu" else len(items)

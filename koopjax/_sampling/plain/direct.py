@@ -9,7 +9,7 @@ Within a block, time is the last axis so that it vectorizes. Matrices therefore 
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ from ...linalg._eigen import SHORT
 from ...linalg._small import Equations, in_lanes, product, transposed
 from ..base import Sampler, cast
 from .equations import PlainSource, RowExpansion, UnitNoiseMaps, solve, unit_noise_maps
+
+Total = TypeVar("Total")
 
 # The rows in a block. With the batch in a CPU's vector lanes, the sum over a block is written out term by
 # term, so it must be short. Otherwise a CPU's block fits in its cache, and a GPU's fills its threads.
@@ -138,8 +140,8 @@ class CpuSampler(NamedTuple):
                 lanes.noise_root * unit if lanes.noise_root.shape[1] == 1 else product(lanes.noise_root, unit)
             )
 
-        def over_blocks(add: Callable, total: Array | tuple[Array, Array]) -> Array | tuple[Array, Array]:
-            def step(index: Array, total: Array) -> Array:
+        def over_blocks(add: Callable[[Total, Array, Blocks], Total], total: Total) -> Total:
+            def step(index: Array, total: Total) -> Total:
                 block = jax.tree.map(
                     lambda part: lax.dynamic_index_in_dim(
                         part, index, 0, False, allow_negative_indices=False
