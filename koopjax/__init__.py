@@ -11,12 +11,15 @@ _HOMES = {
     "RunError": "_errors",
     "Record": "_io.record",
     "read": "_io.read",
+    "fit": "_operator.fit.api",
     "validate": "_operator.validate",
     "sweep": "_operator.sweep",
     "modes": "_modal.modes",
     "budget": "_budget.budget",
     "experiment": "_operator.experiment",
     "load": "_results.load",
+    "enable_cache": "_runtime.cache",
+    "Fit": "_results.fit",
     "Validation": "_results.validation",
     "Sweep": "_results.sweep",
     "Modes": "_results.modes",
@@ -26,6 +29,7 @@ _MODULES = ("laws", "linalg", "plots")
 
 __all__ = [
     "Budget",
+    "Fit",
     "InputError",
     "Modes",
     "Record",
@@ -33,7 +37,9 @@ __all__ = [
     "Sweep",
     "Validation",
     "budget",
+    "enable_cache",
     "experiment",
+    "fit",
     "laws",
     "linalg",
     "load",
@@ -52,13 +58,16 @@ if TYPE_CHECKING:
     from ._io.record import Record
     from ._modal.modes import modes
     from ._operator.experiment import experiment
+    from ._operator.fit.api import fit
     from ._operator.sweep import sweep
     from ._operator.validate import validate
     from ._results.budget import Budget
+    from ._results.fit import Fit
     from ._results.load import load
     from ._results.modes import Modes
     from ._results.sweep import Sweep
     from ._results.validation import Validation
+    from ._runtime.cache import enable_cache
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ Each function takes a result and returns a `matplotlib.figure.Figure`. None uses
 matplotlib's settings. A result that lacks what a figure shows raises `InputError`, with the remedy.
 
     result      figures
+    fit         correction, operator, shapes
     validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
                 eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes
@@ -15,6 +16,7 @@ matplotlib's settings. A result that lacks what a figure shows raises `InputErro
 from ._report.figures.budget import budget
 from ._report.figures.densities import densities
 from ._report.figures.eigenvalues import eigenvalues
+from ._report.figures.fit import correction, operator
 from ._report.figures.modes import damping
 from ._report.figures.published_laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
 from ._report.figures.record import record
@@ -28,12 +30,14 @@ __all__ = [
     "agreement",
     "budget",
     "convergence",
+    "correction",
     "damping",
     "densities",
     "eigenvalue_densities",
     "eigenvalue_moments",
     "eigenvalues",
     "eigenvectors",
+    "operator",
     "record",
     "report",
     "shapes",

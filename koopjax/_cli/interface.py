@@ -6,6 +6,7 @@ from .command import Command
 
 # In the order of `koopjax --help`.
 _NAMES = (
+    "fit",
     "validate",
     "sweep",
     "modes",

@@ -18,6 +18,7 @@ from jaxtyping import Float, PyTree
 from .._dmd.expansion import expand
 from .._dmd.fits.base import Observed, ReducedFit, Solvers
 from .._dmd.fits.snapshot_method import pose_snapshot_problem
+from .._dmd.model import Model
 from .._dmd.problem import pose_problem
 from .._dmd.snapshots import Snapshots
 from .._dmd.whitening import WhiteningTransform, zero_with_gradient_of
@@ -151,10 +152,6 @@ def on_gram_matrix(program: Program, data: Snapshots, sigma: Array) -> SetUp:
             correct=partial(finite_sample.corrected_variance, model, problem, data),
             share=filled_directions / data.pair_count,
         )
-    effect: CalibrationEffect | None = None
-    if roots.present:
-        additive = model.additive_noise
-        effect = record_sums(model, features, data) if additive else gram_direct.prepare(model, source, data)
     posed = Posed(
         sampler=FittedSampler(problem.posed.fit, program.sampler.prepare(model, source, data), roots),
         covariance=covariance_of(model, features, data),
@@ -164,13 +161,25 @@ def on_gram_matrix(program: Program, data: Snapshots, sigma: Array) -> SetUp:
         basis=problem.posed.basis,
         noise_share=filled_directions / to_regressors.shape[1],
         finite_sample=terms,
-        calibration_effect=effect,
+        calibration_effect=calibration_effect(model, source, data) if roots.present else None,
         channel_map=mode_shapes.through_features(model, features) if program.mode_shapes else None,
     )
     result = _propagate(program, posed)
     if program.sampler.formulation is Formulation.GRAM_WITH_PLAIN_SAMPLER:
         return result._replace(sampler=plain_direct.prepare_from_gram(model, problem, data, program.platform))
     return result
+
+
+def calibration_effect(model: Model, source: GramSource, data: Snapshots) -> CalibrationEffect:
+    """Return what gain and offset errors do to the Gram matrix. With additive noise that needs no rows."""
+    if model.additive_noise:
+        return record_sums(model, source.features, data)
+    return gram_direct.prepare(model, source, data)
+
+
+def theory_batch_size(platform: str, largest_array: int) -> int:
+    """Return how many backward passes run at once, if each holds an array of so many elements."""
+    return _BATCH_ELEMENTS[platform] // largest_array
 
 
 def on_snapshots(program: Program, data: Snapshots, sigma: Array) -> SetUp:
@@ -230,7 +239,7 @@ def _propagate(program: Program, posed: Posed) -> SetUp:
     fit = posed.sampler.fit
     transform = posed.transform
     inflate = posed.finite_sample.inflate
-    batch_size = _BATCH_ELEMENTS[program.platform] // posed.covariance.largest_array
+    batch_size = theory_batch_size(program.platform, posed.covariance.largest_array)
 
     deviation_at_mean, moments = propagation.linearize(
         lambda change: fit.deviation(model, change, Solvers())[0], posed.zero_change, posed.covariance

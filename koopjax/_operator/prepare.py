@@ -6,7 +6,7 @@ adds what a run on this machine needs: a measured rank, a memory budget and a sc
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -124,7 +124,7 @@ def _megabytes(count: float) -> str:
     return f"{np.ceil(count / 1e6):,.0f}MB"
 
 
-def _check_memory(budget: int, rows: int, each_row: int, fixed: int) -> None:
+def check_memory(budget: int, rows: int, each_row: int, fixed: int) -> None:
     needed = rows * each_row + fixed
     if needed <= budget:
         return
@@ -148,10 +148,16 @@ def _dictionary_name(model: Model, record: Record) -> str:
     return f"{name}#{hashlib.sha256(features.tobytes()).hexdigest()[:8]}"
 
 
-def _settings(options: Options, record: Record, noise: Noise, model: Model) -> dict[str, Any]:
+def settings_of(
+    options: Options,
+    record: Record,
+    noise: Noise,
+    model: Model,
+    fields: Mapping[str, dataclasses.Field] = FIELDS,
+) -> dict[str, Any]:
     """Return the checked options as plain values, in the form that results and checkpoints store."""
     settings = {
-        name: getattr(options, name) for name, field in FIELDS.items() if field.metadata["group"] != "python"
+        name: getattr(options, name) for name, field in fields.items() if field.metadata["group"] != "python"
     }
     default_samples = DEFAULT_SAMPLES if options.precision is None else DEFAULT_CAP
     samples = default_samples if options.samples is None else options.samples
@@ -199,7 +205,7 @@ def prepare(record: Record, noise: Noise, options: Options, levels: Sequence[np.
     """
     sigmas = levels or [noise.sigma]
     model, data = pose(record.values, record, noise, options, sigmas)
-    settings = _settings(options, record, noise, model)
+    settings = settings_of(options, record, noise, model)
     all_devices = devices.find_devices(options.device)
     own_device = devices.local(all_devices)[0]
     budget = int(hosts.from_leader(lambda: str(memory_budget(options.memory, own_device)).encode()))
@@ -208,19 +214,19 @@ def prepare(record: Record, noise: Noise, options: Options, levels: Sequence[np.
     if options.rank is not None:
         # Measuring the rank takes about the memory of the smallest fit's set-up.
         smallest = limits.measure(model, data, correlated=False)
-        _check_memory(budget, smallest.rows, *limits.set_up_bytes(model, smallest, trend_terms=0))
+        check_memory(budget, smallest.rows, *limits.set_up_bytes(model, smallest, trend_terms=0))
         model, notes = with_rank(model, data, noise.sigma, options.rank, own_device)
     sizes = limits.measure(model, data, correlated=noise.sigma.ndim == 2)
     each_row, fixed = limits.set_up_bytes(model, sizes, data.trend.shape[1])
     fixed += 8 * len(sigmas) * _RESULT_ARRAYS[bool(options.eigenvectors)] * sizes.order**2
-    _check_memory(budget, sizes.rows, each_row, fixed)
+    check_memory(budget, sizes.rows, each_row, fixed)
 
     samples = settings["samples"]
     precision = settings["precision"]
     realizations = len(sigmas) * (samples if precision is None else min(samples, expected_count(precision)))
     sampler = _choose_sampler(model, data, sigmas[0], options)
     program = choose_program(model, sampler, sizes, options, devices.platform_of(all_devices), realizations)
-    _check_memory(budget, sizes.rows, each_row, fixed + limits.realization_bytes(program, sizes))
+    check_memory(budget, sizes.rows, each_row, fixed + limits.realization_bytes(program, sizes))
     if model.rank is not None and model.dictionary == "identity" and options.eigenvalues and not levels:
         is_field = model.snapshot_method or bool(record.shape)
         program = dataclasses.replace(program, mode_shapes=is_field or program.eigenvectors)

@@ -1,5 +1,6 @@
 """From the options that describe the sensors and the fit, to a `Noise`, a `Model` and its `Snapshots`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,12 @@ def describe_fit(
         coloured=noise.taps is not None,
         calibrated=noise.gain is not None or noise.offset is not None,
     )
-    return model, snapshots(model, values, record.starts, _sensors(noise))
+    return model, lay_out(model, values, record.starts, noise)
+
+
+def lay_out(model: Model, values: ArrayLike, starts: Sequence[int], noise: Noise) -> Snapshots:
+    """Return the values in the pairs of this model, with what the graph needs to know of their sensors."""
+    return snapshots(model, values, starts, _sensors(noise))
 
 
 def channel_deviations(sigma: np.ndarray) -> np.ndarray:

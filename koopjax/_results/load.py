@@ -16,6 +16,7 @@ from .base import FORMAT, Result
 # The module and the class of each kind of result, by the `kind` that `summary.json` stores.
 # A new kind needs one line here.
 _KINDS = {
+    "fit": ("fit", "Fit"),
     "validate": ("validation", "Validation"),
     "sweep": ("sweep", "Sweep"),
     "modes": ("modes", "Modes"),

@@ -1,4 +1,4 @@
-"""Mode shapes, of `modes` or of a truncated `validate`."""
+"""Mode shapes, of `fit`, of `modes` or of a truncated `validate`."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._errors import check_whole
+from ..._results.fit import Fit
 from ..._results.modes import Modes
 from ..._results.validation import Validation
 from . import needs
 from .fields import Field, draw_fields
+from .fit import fit_shapes, leading_modes
 from .modes import compasses, mode_count, mode_name
 
 _MOST_SPOKES = 200  # A compass with more spokes than this is a blur.
@@ -53,13 +55,15 @@ def _of_validation(result: Validation, index: int) -> Field:
     return Field(name, result.shapes.mean[index].ravel(), np.sqrt(result.shapes.variance[index]).ravel())
 
 
-def shapes(result: Modes | Validation, modes: Sequence[int] | None = None) -> Figure:
+def shapes(result: Fit | Modes | Validation, modes: Sequence[int] | None = None) -> Figure:
     """Draw mode shapes with their uncertainty.
 
     A few channels of `modes` get a compass, and magnitude and phase for the largest eight. A record of
     time × height × width gets pictures, and any other gets profiles along its channels.
     `modes` are indices into the result's arrays, from 0. By default the leading three are drawn.
     """
+    if isinstance(result, Fit):
+        return fit_shapes(result, _chosen(modes, leading_modes(result), result.rank))
     if isinstance(result, Validation):
         if result.shapes is None:
             raise needs.NothingToDraw(
