@@ -224,15 +224,3 @@ def sample_coefficients(expansion: Expansion, data: Snapshots) -> Float[Array, "
         scatter(expansion.residual, data, 0),
     ]
     return jnp.concatenate(blocks, axis=1)
-
-
-# OLD NAMES
-# fmt: off
-Expansion.frame = property(lambda self: self.transform)  # type: ignore
-Expansion.into_x = property(lambda self: self.noise_to_regressors)  # type: ignore
-Expansion.through = property(lambda self: self.noise_to_prediction)  # type: ignore
-Expansion.padding = property(lambda self: self.dependent_diagonal)  # type: ignore
-Expansion.root = property(lambda self: self.noise_root)  # type: ignore
-Expansion.offsets = property(lambda self: self.centred)  # type: ignore
-Expansion.weights = property(lambda self: self.covariance_weights)  # type: ignore
-Expansion.parts = property(lambda self: self.covariance_terms)  # type: ignore

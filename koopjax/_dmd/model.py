@@ -49,13 +49,9 @@ class Model:
     coloured: bool = False
     calibrated: bool = False
     snapshot_method: bool = False
-    wide: bool = False  # OLD NAME
-    format_1: bool = False  # OLD NAME
     solver: Estimator = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "snapshot_method", self.snapshot_method or self.wide)  # OLD NAME
-        object.__setattr__(self, "wide", self.snapshot_method)  # OLD NAME
         check_dictionary(self.dictionary)
         check_choice("noise model", self.noise, NOISE_MODELS)
         object.__setattr__(self, "solver", estimator_named(self.estimator))
@@ -143,12 +139,3 @@ class Model:
             f"Too few rows: {shape[0]} rows of {shape[1]} channels give {pairs} snapshot pairs, and "
             f"a {size} × {size} operator needs at least {size + _SPARE_PAIRS}. {remedy}"
         )
-
-
-# OLD NAMES
-# fmt: off
-Model.shared = property(lambda self: self.shared_noise)  # type: ignore
-Model.copies = property(lambda self: self.noise_draws)  # type: ignore
-Model.linear = property(lambda self: self.additive_noise)  # type: ignore
-Model.textbook_noise = property(lambda self: self.white_gaussian_only)  # type: ignore
-Model.closed_form = property(lambda self: self.has_closed_form)  # type: ignore

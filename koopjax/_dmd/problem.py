@@ -120,10 +120,3 @@ def singular_values(
     along = to_x @ directions
     noise_energy = jnp.sum(along * (noise_grams(model, features, data).assumed @ along), axis=0)
     return lengths, jnp.sqrt(jnp.abs(noise_energy))
-
-
-# OLD NAMES
-# fmt: off
-GramProblem.expected = property(lambda self: self.noise_gram)  # type: ignore
-GramProblem.drift = property(lambda self: self.zero_change)  # type: ignore
-GramProblem.fitted = property(lambda self: self.posed)  # type: ignore

@@ -267,10 +267,3 @@ def scatter(of_pairs: Float[Array, "pairs c"], data: Snapshots, step: int = 0) -
         return jnp.pad(of_pairs, ((step, rows - len(of_pairs) - step), (0, 0)))
     empty = jnp.zeros((rows, of_pairs.shape[1]), of_pairs.dtype)
     return empty.at[data.pair_starts + step].add(of_pairs, indices_are_sorted=True)
-
-
-# OLD NAMES
-# fmt: off
-Snapshots.first = property(lambda self: self.pair_starts)  # type: ignore
-Snapshots.last = property(lambda self: self.unpaired_rows)  # type: ignore
-Snapshots.spans = property(lambda self: self.segment_bounds)  # type: ignore

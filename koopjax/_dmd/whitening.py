@@ -177,10 +177,3 @@ def solve_positive(matrix: Array, right_side: Array) -> Array:
     factor = lax.linalg.cholesky(matrix)
     half = lax.linalg.triangular_solve(factor, right_side, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-
-
-# OLD NAMES
-# fmt: off
-WhiteningTransform.core = property(lambda self: self.whitened_mean)  # type: ignore
-WhiteningTransform.turn = property(lambda self: self.output_whitening)  # type: ignore
-WhiteningTransform.back = property(lambda self: self.left_inverse)  # type: ignore

@@ -84,12 +84,3 @@ def squared_noise_covariance(
     half = half.at[1 + channel, :n, n + channel].set(2 * covariance)
     half = half.at[1 + n + jnp.arange(len(a)), n + a, n + b].set(jnp.where(a == b, 2, 4) * covariance[a, b])
     return weights, half + half.mT
-
-
-# OLD NAMES
-# fmt: off
-covariance = covariance_matrix  # type: ignore
-root = covariance_root  # type: ignore
-as_matrix = root_matrix  # type: ignore
-colour = apply_root  # type: ignore
-smooth_root = differentiable_root  # type: ignore

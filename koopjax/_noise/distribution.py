@@ -208,9 +208,3 @@ def parse_distribution(text: object) -> Distribution:
     if len(numbers) != len(dataclasses.fields(kind)) or not np.isfinite(numbers).all():
         raise InputError(f"The distribution {text!r} is not well formed. Write it as in {kind.example}.")
     return kind(*numbers)
-
-
-# OLD NAMES
-# fmt: off
-Distribution.kind = property(lambda self: self.name())  # type: ignore  # noqa
-Distribution.numbers = property(dataclasses.astuple)  # type: ignore  # noqa

@@ -97,9 +97,3 @@ def from_source(
         return source
     _, positions = timeline(data)
     return data.mask_rows(_apply_spectral_root(source, correlation)[positions])
-
-
-# OLD NAMES
-# fmt: off
-power = power_spectrum  # type: ignore
-filtered = apply_filters  # type: ignore

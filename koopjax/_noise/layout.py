@@ -53,8 +53,3 @@ class SensedRecord(Protocol):
 
     def mask_rows(self, series: Array) -> Array:
         """Return `series`, which has one entry for each row, with zeros on the padding."""
-
-
-# OLD NAMES
-# fmt: off
-Sensors.length = property(lambda self: self.filter_length)  # type: ignore

@@ -205,8 +205,3 @@ def plain_covariance(model: Model, expansion: Expansion, data: Snapshots, sigma:
         return sum((term(one, two) for term in further_terms), linear + quadratic)
 
     return covariance
-
-
-# OLD NAMES
-# fmt: off
-closed_form = plain_covariance  # type: ignore

@@ -130,10 +130,3 @@ def relative_residual(
 def multiply(left: Array, change: Array, right: Array) -> Array:
     """Return left · change · right, computed in the precision of `change` and returned in that of `left`."""
     return (left.astype(change.dtype) @ change @ right.astype(change.dtype)).astype(left.dtype)
-
-
-# OLD NAMES
-# fmt: off
-Observed.core = property(lambda self: self.whitened)  # type: ignore
-PosedFit.frame = property(lambda self: self.transform)  # type: ignore
-PosedFit.regressors = property(lambda self: self.to_regressors)  # type: ignore

@@ -152,8 +152,3 @@ def pose_full_rank(
         basis=None,
         to_regressors=whitened.to_regressors,
     )
-
-
-# OLD NAMES
-# fmt: off
-FullRankFit.size = property(lambda self: self.largest_array)  # type: ignore

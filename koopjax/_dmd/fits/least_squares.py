@@ -78,10 +78,3 @@ def pose_least_squares(
         basis=None,
         to_regressors=whitened.to_regressors,
     )
-
-
-# OLD NAMES
-# fmt: off
-LeastSquaresFit.size = property(lambda self: self.largest_array)  # type: ignore
-LeastSquaresFit.pick = property(lambda self: self.to_columns)  # type: ignore
-LeastSquaresFit.equations = property(lambda self: self.normal_equations)  # type: ignore

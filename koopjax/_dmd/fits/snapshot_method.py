@@ -448,18 +448,3 @@ def snapshot_singular_values(
     noise_energy = jnp.sum(_state_noise_root(model, sigma) ** 2) * unit_energy
     noise_lengths = jnp.sqrt(noise_energy * len(starts) / (states * model.delays))
     return _resolved(model, data, singular_values), noise_lengths
-
-
-# OLD NAMES
-# fmt: off
-SnapshotFit.size = property(lambda self: self.largest_array)  # type: ignore
-SnapshotFit.first = property(lambda self: self.x_starts)  # type: ignore
-SnapshotFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore
-SnapshotProblem.drift = property(lambda self: self.zero_change)  # type: ignore
-SnapshotProblem.frame = property(lambda self: self.transform)  # type: ignore
-RowNoise.inside = property(lambda self: self.in_span)  # type: ignore
-RowNoise.total = property(lambda self: self.trace)  # type: ignore
-RowNoise.squares = property(lambda self: self.trace_of_square)  # type: ignore
-RowFilter.applied = property(lambda self: self.apply)  # type: ignore
-RowFilter.transposed = property(lambda self: self.apply_transposed)  # type: ignore
-RowNoise.shaping = property(lambda self: self.row_filter)  # type: ignore  # noqa

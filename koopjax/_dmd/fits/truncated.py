@@ -220,11 +220,3 @@ def pose_truncated(
     )
     record_transform = truncated_transform(input_whitenings[1], scale, centres[1])
     return posed, observed_truncated(joints[1], record_transform, centres[1])
-
-
-# OLD NAMES
-# fmt: off
-TruncatedFit.size = property(lambda self: self.largest_array)  # type: ignore
-TruncatedFit.into_x = property(lambda self: self.to_x)  # type: ignore
-TruncatedFit.values = property(lambda self: self.eigenvalues)  # type: ignore
-TruncatedFit.turn = property(lambda self: self.subspace_rotation)  # type: ignore

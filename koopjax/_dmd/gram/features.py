@@ -266,10 +266,3 @@ def noise_grams(model: Model, features: Features, data: Snapshots) -> NoiseGrams
         expected=_weighted_noise_gram(model, data, weight_grams, features.taylor),
         assumed=_weighted_noise_gram(model, data, assumed_grams, features.taylor[:, :1]),
     )
-
-
-# OLD NAMES
-# fmt: off
-Features.root = property(lambda self: self.noise_root)  # type: ignore
-Features.weights = property(lambda self: self.row_weights)  # type: ignore
-Features.slopes = property(lambda self: self.taylor)  # type: ignore

@@ -101,9 +101,3 @@ def coloured_weight_table(
 
     tables = lax.map(of_two_sources, jnp.arange(sources**2))
     return tables.reshape(sources, sources, 2, 2, slots, slots)
-
-
-# OLD NAMES
-# fmt: off
-lag_table = lag_product_covariance  # type: ignore
-first_row_places = copies_of_lags  # type: ignore

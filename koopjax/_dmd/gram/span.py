@@ -96,11 +96,3 @@ def apply_by_filter(
         # Most sources have a filter of their own, so each takes its own matrix.
         return jnp.einsum("sab,bs->as", matrices[group], vectors)
     return jnp.take_along_axis(matrices @ vectors, group[None, None], axis=0)[0]
-
-
-# OLD NAMES
-# fmt: off
-parted = split_sums  # type: ignore
-by_source = apply_by_filter  # type: ignore
-on_sources = onto_source  # type: ignore
-in_a_row = stack.block_row  # type: ignore

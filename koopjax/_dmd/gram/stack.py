@@ -135,9 +135,3 @@ def blocks_by_lag(matrix: Float[Array, "stack stack"], delays: int) -> Float[Arr
     with_margins = jnp.pad(blocks, ((0, 0), (delays, delays), (0, 0), (0, 0)))
     copies = np.arange(delays + 1)[:, None]
     return with_margins[copies, copies + np.arange(2 * delays + 1)]
-
-
-# OLD NAMES
-# fmt: off
-moved = change_from_sums  # type: ignore
-paired = pair_start_mask  # type: ignore
