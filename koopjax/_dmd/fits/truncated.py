@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from ...linalg._lanes import copy_barrier
 from .. import subspace
-from ..gram.features import RecordColumns
+from ..gram.features import RecordColumns, column_indices
 from ..model import Model
 from ..whitening import WhiteningTransform, above_rounding, solve_positive, whiten
 from .base import Observed, PosedFit, Solvers, multiply, relative_residual
@@ -25,6 +25,18 @@ from .base import Observed, PosedFit, Solvers, multiply, relative_residual
 def estimate_reduced(model: Model, gram: Array, noise_gram: Array, rank: int) -> Float[Array, "k r"]:
     """Apply the model's estimator to the small Gram matrix of [U, X·V, Y·V]."""
     return model.solver.estimate(gram, noise_gram, rank, subspace.leading_eigenvectors)
+
+
+def _transposed(matrix: Array) -> Array:
+    """Return the transpose as an array of its own. XLA is much slower if it folds one into a product."""
+    return copy_barrier(matrix.T)
+
+
+def _one_row_later(model: Model, to_x: Float[Array, "r stack"]) -> Float[Array, "r stack"]:
+    """Turn a map from the stack to some directions of X into the map to the same directions of Y."""
+    _, x_indices, y_indices = column_indices(model, to_x.shape[1] // (model.delays + 1))
+    shift = int(y_indices[0] - x_indices[0])
+    return jnp.pad(to_x[:, :-shift], ((0, 0), (shift, 0)))
 
 
 class TruncatedFit(NamedTuple):
@@ -37,7 +49,6 @@ class TruncatedFit(NamedTuple):
         to_inputs: The map from the stack to the whitened U.
         to_x: The map from the stack to X.
         to_x_transposed: The same, stored transposed.
-        to_y: The map from the stack to Y.
         eigenvalues: Those of the mean X'X, in descending order.
         cross: The mean X'Y.
         anchor: The record's own leading directions.
@@ -50,7 +61,6 @@ class TruncatedFit(NamedTuple):
     to_inputs: Float[Array, "inputs stack"]
     to_x: Float[Array, "p stack"]
     to_x_transposed: Float[Array, "stack p"]
-    to_y: Float[Array, "p stack"]
     eigenvalues: Float[Array, " p"]
     cross: Float[Array, "p p"]
     anchor: Float[Array, "r p"]
@@ -71,42 +81,57 @@ class TruncatedFit(NamedTuple):
     def varying_columns(self) -> int:
         return self.rank
 
-    def _solve(self, model: Model, change: Array, solvers: Solvers) -> tuple[Array, Array, Bool[Array, ""]]:
-        """Return the whitened operator, the map from the stack to X·V, and whether V converged."""
+    def _leading_basis(self, change: Array, solvers: Solvers) -> tuple[Float[Array, "p r"], Bool[Array, ""]]:
+        """Return the V of (G7), and whether the search for it converged."""
         to_x = self.to_x.astype(change.dtype)
         to_x_transposed = self.to_x_transposed.astype(change.dtype)
 
-        # The barriers stop XLA from folding a transpose into a product, which takes a much slower path.
         def product(vectors: Array) -> Array:
-            rows = copy_barrier(vectors.T.astype(change.dtype))
+            rows = _transposed(vectors.astype(change.dtype))
             return copy_barrier(rows @ to_x @ change @ to_x_transposed).T.astype(vectors.dtype)
 
         span, converged = solvers.subspace(self.eigenvalues, product, self.rank)
-        basis = copy_barrier((span @ (solvers.inverse(self.anchor @ span) * self.scale)).T)
-        to_reduced_x = copy_barrier(basis @ self.to_x)
-        to_reduced_y = copy_barrier(basis @ self.to_y)
-        if model.least_squares and not model.inputs:
-            # Least squares needs neither Y'Y nor the noise's share, which saves half of the products.
-            half = to_reduced_x.astype(change.dtype) @ change
-            gram = (basis * self.eigenvalues) @ basis.T + half @ to_reduced_x.T.astype(change.dtype)
-            cross = basis @ self.cross @ basis.T + half @ to_reduced_y.T.astype(change.dtype)
-            return solvers.unbatched(solve_positive)(gram, cross), to_reduced_x, converged
+        return copy_barrier(span @ (solvers.inverse(self.anchor @ span) * self.scale)), converged
 
-        to_joint = jnp.concatenate([self.to_inputs, to_reduced_x, to_reduced_y])
+    def _least_squares(self, model: Model, change: Array, solvers: Solvers, basis: Array) -> Array:
+        """Return the whitened operator by least squares with no inputs, which needs only X'X and X'Y."""
+        rank = self.rank
+        rows = _transposed(basis)
+        # Past its first `rank` entries V is of the order of Δ, so there the precision of Δ is enough for the
+        # mean X'Y too. One product then serves both, and it is the only large one besides that with Δ.
+        cross_of_rest = self.cross.at[:rank].set(0)
+        constants = jnp.concatenate([self.to_x, cross_of_rest], axis=1).astype(change.dtype)
+        to_reduced_x, from_rest = jnp.split(rows.astype(change.dtype) @ constants, [len(change)], axis=1)
+        to_reduced = jnp.concatenate([to_reduced_x, _one_row_later(model, to_reduced_x)])
+        changed_gram, changed_cross = jnp.split(to_reduced_x @ change @ _transposed(to_reduced), 2, axis=1)
+
+        mean_rows = [rows * self.eigenvalues, rows[:, :rank] @ self.cross[:rank] + from_rest]
+        mean_gram, mean_cross = jnp.split(jnp.concatenate(mean_rows) @ basis, 2)
+        return solvers.unbatched(solve_positive)(mean_gram + changed_gram, mean_cross + changed_cross)
+
+    def _estimate(self, model: Model, change: Array, solvers: Solvers, basis: Array) -> Float[Array, "k r"]:
+        """Return the whitened operator on the directions `basis`."""
+        if model.least_squares and not model.inputs:
+            return self._least_squares(model, change, solvers, basis)
+        to_reduced_x = _transposed(basis) @ self.to_x
+        to_joint = jnp.concatenate([self.to_inputs, to_reduced_x, _one_row_later(model, to_reduced_x)])
+        from_joint = _transposed(to_joint)
         joint = to_joint @ self.root.T
-        gram = joint @ joint.T + multiply(to_joint, change, to_joint.T)
-        noise_gram = to_joint @ self.assumed_noise @ to_joint.T
+        gram = joint @ joint.T + multiply(to_joint, change, from_joint)
+        noise_gram = to_joint @ self.assumed_noise @ from_joint
         estimate = solvers.unbatched(lambda gram, noise: estimate_reduced(model, gram, noise, self.rank))
-        return estimate(gram, noise_gram), to_reduced_x, converged
+        return estimate(gram, noise_gram)
 
     def deviation(self, model: Model, change: Array, solvers: Solvers) -> tuple[Array, Bool[Array, ""]]:
-        operator, _, converged = self._solve(model, change, solvers)
-        return operator - self.centre, converged
+        basis, converged = self._leading_basis(change, solvers)
+        return self._estimate(model, change, solvers, basis) - self.centre, converged
 
     def loadings(
         self, model: Model, change: Array, solvers: Solvers, along: Float[Array, "stack n"]
     ) -> tuple[Array, Array, Bool[Array, ""]]:
-        operator, to_reduced_x, converged = self._solve(model, change, solvers)
+        basis, converged = self._leading_basis(change, solvers)
+        operator = self._estimate(model, change, solvers, basis)
+        to_reduced_x = _transposed(basis) @ self.to_x
         half = to_reduced_x @ self.root.T @ self.root + to_reduced_x.astype(change.dtype) @ change
         return operator, solvers.unbatched(solve_positive)(half @ to_reduced_x.T, half @ along), converged
 
@@ -197,14 +222,12 @@ def pose_truncated(
 
     to_inputs = (columns.inputs @ input_whitenings[0]).T
     to_x = (columns.x @ eigenvectors).T
-    to_y = (columns.y @ eigenvectors).T
     fit = TruncatedFit(
         to_inputs=to_inputs,
         to_x=to_x,
         to_x_transposed=to_x.T,
-        to_y=to_y,
         eigenvalues=mean_values**2,
-        cross=(to_x @ mean_root.T) @ (mean_root @ to_y.T),
+        cross=(to_x @ mean_root.T) @ (mean_root @ _one_row_later(model, to_x).T),
         anchor=anchor,
         scale=scale,
         root=mean_root,
