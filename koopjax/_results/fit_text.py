@@ -68,7 +68,8 @@ def headline(fit: "Fit") -> str:
     if len(reliable) > 1:
         which = f"The strongest of its {len(reliable)} reliable oscillations"
     growth = " It is growing." if fit.damping_interval[first, 1] < 0 else ""
-    return f"{which} is at {_frequency(fit, first)} {frequency_unit(fit)}, with {_damping(fit, first)}% damping.{growth}"
+    frequency = f"{_frequency(fit, first)} {frequency_unit(fit)}"
+    return f"{which} is at {frequency}, with {_damping(fit, first)}% damping.{growth}"
 
 
 def meaning(fit: "Fit") -> str:
@@ -139,8 +140,8 @@ def about_operator(fit: "Fit") -> str:
         np.sum((fit.uncorrected_operator < low - margin) | (fit.uncorrected_operator > high + margin))
     )
     return (
-        f"{size}. Of its {_count(fit.operator.size, 'element')}, {significant:,} differ significantly from zero, "
-        f"and plain least squares puts {biased:,} outside their intervals."
+        f"{size}. Of its {_count(fit.operator.size, 'element')}, {significant:,} differ significantly from "
+        f"zero, and plain least squares puts {biased:,} outside their intervals."
     )
 
 

@@ -26,12 +26,13 @@ COMMAND = Command(
     summary="What is the operator behind this noisy record, and what will it do next?",
     answers_question=True,
     description=(
-        "Find the operator K behind one noisy record: the matrix that carries one row to the next. Sensor noise "
-        "biases a plain least-squares fit towards too much damping, and this corrects for it.\n\n"
+        "Find the operator K behind one noisy record: the matrix that carries one row to the next. Sensor "
+        "noise biases a plain least-squares fit towards too much damping, and this corrects for it.\n\n"
         "K, its eigenvalues, and each mode's frequency, damping and shape come with intervals for their true "
         "values. The uncorrected values stand beside them. What the record cannot determine is marked as not "
         "reliable, with the reason.\n\n"
-        "Without --sigma, the sensor noise is estimated from the record. A stated sigma is checked against it."
+        "Without --sigma, the sensor noise is estimated from the record. A stated sigma is checked against "
+        "it."
     ),
     examples=(
         "koopjax fit pmu.csv --window 60.1:80",

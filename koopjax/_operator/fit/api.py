@@ -124,7 +124,7 @@ def _check_size(signal: Signal, model: Model, budget: int) -> None:
     window = width * (model.delays + 1)
     if window > _LARGEST_WINDOW:
         raise InputError(
-            f"With these channels, dictionary and delays, a row and its delayed copies hold {window:,} values, "
-            f"and fit takes at most {_LARGEST_WINDOW:,}. Use fewer channels or delays."
+            f"With these channels, dictionary and delays, a row and its delayed copies hold {window:,} "
+            f"values, and fit takes at most {_LARGEST_WINDOW:,}. Use fewer channels or delays."
         )
     check_memory(budget, rows, 8 * 10 * window, 8 * 40 * window**2)

@@ -86,7 +86,7 @@ def assemble(
     settings: dict[str, Any],
     found: tuple[devices.Device, ...],
 ) -> Fit:
-    """Return the result. `stated` is the noise if the user gave a sigma, and `simulation` is None at rank 0."""
+    """Return the result. `stated` is None if no sigma was given, and `simulation` at rank 0."""
     regression = problem.regression
     signal = problem.signal
     if simulation is None:
@@ -94,8 +94,8 @@ def assemble(
     finite = int(min(moments.count for moments in simulation.moments.values()))
     if regression.order and finite < settings["samples"] / 2:
         raise InputError(
-            f"Only {finite:,} of {settings['samples']:,} realizations were finite. Use a lower rank, or check "
-            "that the dictionary is defined wherever the noise can reach."
+            f"Only {finite:,} of {settings['samples']:,} realizations were finite. Use a lower rank, or "
+            "check that the dictionary is defined wherever the noise can reach."
         )
     critical = NormalDist().inv_cdf((1 + settings["level"]) / 2)
     sigma = channel_sigma(signal.sensors, signal.components, stated, record.inputs)
@@ -164,7 +164,7 @@ def _beside(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _basis(problem: FitProblem) -> np.ndarray | None:
-    """Return the coordinates of K in the record's own delayed features, or None if they are those features."""
+    """Return the coordinates of K in the record's delayed features, or None if they are the same."""
     basis = problem.regression.basis
     components = problem.signal.components
     if components is None:
@@ -309,7 +309,7 @@ def _verdicts(
     input_names: tuple[str, ...],
     tolerance: float,
 ) -> dict[str, Verdict]:
-    """Compare the analytic variances with the Monte Carlo's, for the elements and the reliable eigenvalues."""
+    """Compare the analytic variances with the Monte Carlo's, for elements and reliable eigenvalues."""
     if not problem.regression.order:
         return dict.fromkeys(
             ("analytic", "eigenvalues"), Verdict(NOT_APPLICABLE, reason="There is no operator.")

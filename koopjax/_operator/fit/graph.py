@@ -1,9 +1,10 @@
 """The traced graph of `fit`: the corrected estimator as a function of the noise, and its two uses.
 
-One realization asks what the estimate would have been under other noise. The engine's sampler draws the change
-Δ that fresh sensor errors make to the surrogate's Gram matrix. The estimator then repeats what was done to the
-record: it estimates sigma again, corrects for it, finds the leading directions and solves the regression. The
-error from process noise is added last. The analytic variance is that of the same function, to first order.
+One realization asks what the estimate would have been under other noise. The engine's sampler draws the
+change Δ that fresh sensor errors make to the surrogate's Gram matrix. The estimator then repeats what was
+done to the record: it estimates sigma again, corrects for it, finds the leading directions and solves the
+regression. The error from process noise is added last. The analytic variance is that of the same function, to
+first order.
 """
 
 from collections.abc import Callable
@@ -198,7 +199,7 @@ class CorrectedFit(NamedTuple):
         solve: Callable[[Array, Array], Array],
         solvers: Solvers,
     ) -> tuple[Float[Array, "p r"], Bool[Array, ""]]:
-        """Return this realization's state as weights on the directions, as close as may be to the record's."""
+        """Return this realization's state as weights on the directions, scaled to be nearest the record's."""
         order = len(directions.scale)
         along = directions.to_x
         if self.to_inputs.shape[1]:
@@ -255,7 +256,7 @@ class CorrectedFit(NamedTuple):
 
 
 def _multiplier(signal: Array, instruments: Array | None) -> Callable[[Array], Array]:
-    """Return the function that multiplies by the corrected Gram matrix, or by its projection on instruments."""
+    """Return the function that multiplies by the corrected Gram matrix, projected on any instruments."""
     if instruments is None:
         return lambda vectors: signal @ vectors
     projected = instruments.T @ signal
@@ -374,7 +375,7 @@ def set_up(program: Program, data: Snapshots, sigma: Array, posed: Posed) -> tup
 def run_chunk(
     program: Program, plan: FitPlan, seed: Array, indices: Array, stop: Array
 ) -> tuple[Accumulator, Float[Array, "batch k columns"]]:
-    """Return the moments of the realizations with these indices, and each one's change in the coefficients."""
+    """Return the moments of these realizations, and each one's change in the coefficients."""
     model = program.model
     changes = plan.changes.in_dtype(program.sampler.dtype)
 

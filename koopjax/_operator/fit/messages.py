@@ -40,8 +40,8 @@ def notes(problem: FitProblem, record: Record, settings: dict[str, Any]) -> list
         found.append(f"Each channel's mean was removed{where}, so K acts on the deviations from it.")
     if signal.components is not None:
         found.append(
-            f"The channels were first reduced to the {signal.components.values.shape[1]} principal components "
-            "that stand above their noise."
+            f"The channels were first reduced to the {signal.components.values.shape[1]} principal "
+            "components that stand above their noise."
         )
     if layout.past:
         found.append(
@@ -62,14 +62,15 @@ def about_sigma(sigma: ChannelSigma, record: Record) -> list[str]:
         np.abs(sigma.stated - sigma.of_record), total, out=np.zeros_like(total), where=total > 0
     )
     examples = ", ".join(
-        f"{record.channels[channel]!r} has {sigma.of_record[channel]:.3g} (stated: {sigma.stated[channel]:.3g})"
+        f"{record.channels[channel]!r} has {sigma.of_record[channel]:.3g} (stated: "
+        f"{sigma.stated[channel]:.3g})"
         for channel in np.argsort(-difference)[:_CHANNELS_NAMED]
         if difference[channel] > 0
     )
     if sigma.source == SigmaSource.STATED:
         return [
-            f"The record holds more noise than the stated sigma: {examples}. Only the stated noise was corrected "
-            "for. To correct for all of it, leave sigma out."
+            f"The record holds more noise than the stated sigma: {examples}. Only the stated noise was "
+            "corrected for. To correct for all of it, leave sigma out."
         ]
     cause = "The noise may be filtered or the sensors worse than stated."
     if np.sum(np.sign(sigma.stated - sigma.of_record) * difference) > 0:
@@ -108,9 +109,9 @@ def about_fit(
             else f"The channels may not hold all of its states: try --delays {delays_needed}. "
         )
         found.append(
-            f"The residual shows that this model does not describe the record, for {int(reliability.misfit.sum())} "
-            f"of its {regression.order} eigenvalues. {remedy}For the frequency and damping of the system's "
-            "oscillations, `koopjax modes` fits a richer model."
+            "The residual shows that this model does not describe the record, for "
+            f"{int(reliability.misfit.sum())} of its {regression.order} eigenvalues. {remedy}For the "
+            "frequency and damping of the system's oscillations, `koopjax modes` fits a richer model."
         )
 
     if regression.confounded:
@@ -120,18 +121,18 @@ def about_fit(
         )
     elif not regression.determined:
         found.append(
-            "The fit keeps directions that hold only noise, so the elements of K are not determined and their "
-            "intervals are infinite. Use --rank auto, or a lower rank."
+            "The fit keeps directions that hold only noise, so the elements of K are not determined and "
+            "their intervals are infinite. Use --rank auto, or a lower rank."
         )
     if regression.inputs < layout.inputs * layout.delays:
         found.append(
-            "The inputs are constant, or repeat each other or their own delayed copies, so B is not determined. "
-            "Excite each input independently."
+            "The inputs are constant, or repeat each other or their own delayed copies, so B is not "
+            "determined. Excite each input independently."
         )
     if regression.basis is None and regression.order < layout.features * layout.delays:
         found.append(
-            "Some features are combinations of others, so K is the solution of least norm. Leave out redundant "
-            "channels, or use --rank auto."
+            "Some features are combinations of others, so K is the solution of least norm. Leave out "
+            "redundant channels, or use --rank auto."
         )
 
     outputs = len(record.channels) - record.inputs

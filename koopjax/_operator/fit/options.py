@@ -27,8 +27,8 @@ class FitOptions(Options):
     rank: int | float | str | None = option(
         "auto",
         "fit",
-        "how many directions of the record to keep: auto (default) keeps those that stand above the noise; or "
-        "give a number, a share of the energy below 1, or none for all",
+        "how many directions of the record to keep: auto (default) keeps those that stand above the noise; "
+        "or give a number, a share of the energy below 1, or none for all",
         "R",
         "number",
     )

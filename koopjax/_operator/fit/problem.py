@@ -146,7 +146,7 @@ def _reduce(
 
 
 def pose_fit(signal: Signal, model: Model, options: FitOptions) -> FitProblem:
-    """Solve the corrected regression, with instruments where they are called for, and measure what is left."""
+    """Solve the corrected regression, with instruments where they are needed, and measure what is left."""
     features_of = partial(_features, model)
     features = features_of(signal.values)
     if not np.isfinite(features).all():

@@ -194,7 +194,7 @@ def _taper(first_rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kernels(spectra: _Spectra, vectors: np.ndarray, half_width: float) -> np.ndarray:
-    """Return bands × regressors: each modal regressor's spectrum, smoothed over `half_width` bins each way."""
+    """Return bands × regressors: each one's spectrum, smoothed over `half_width` bins each way."""
     power = spectra.by_band(np.abs(spectra.regressors @ vectors) ** 2).sum(axis=1)
     steps = np.arange(spectra.bands)
     distance = np.minimum(steps, spectra.bands - steps) * spectra.band_width
@@ -257,8 +257,8 @@ def _own_forces(
     def refitted(force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the periodogram after each mode is fitted again under this force, and each bin's freedom.
 
-        Errors in the fit leave multiples of the mode and of the inputs in the residual. At the resonance those
-        would outweigh the sensors' share, and pass for a force.
+        Errors in the fit leave multiples of the mode and of the inputs in the residual. At the resonance
+        those would outweigh the sensors' share, and pass for a force.
         """
         weighted = signals.conj() / (force + sensors).T[:, :, None]
         solver = weighted @ np.linalg.pinv(weighted.mT @ signals, hermitian=True).mT

@@ -84,7 +84,7 @@ class RowWhitening(NamedTuple):
 
 
 def whiten_rows(features: np.ndarray, inputs: int) -> RowWhitening:
-    """Return coordinates in which the columns are nearly orthonormal, so that their products lose no digits."""
+    """Return coordinates in which the columns are nearly orthonormal, so that products lose no digits."""
     factors = []
     for part in np.split(features, [features.shape[1] - inputs], axis=1):
         lengths = np.linalg.norm(part, axis=0)

@@ -9,8 +9,8 @@ from ..._results.fit import Doubt
 from .problem import FitProblem
 from .simulation import Simulation
 
-# An eigenvalue is crowded if more realizations than this could have matched it to a neighbour. That is as many
-# as a 95% interval may miss.
+# An eigenvalue is crowded if more realizations than this could have matched it to a neighbour. That is as
+# many as a 95% interval may miss.
 _MOST_AMBIGUOUS = 0.05
 # Its error is far from Gaussian if the Monte Carlo's mean square is this many times the first-order theory's,
 # or that much smaller. The widths then differ by a third.
@@ -86,12 +86,12 @@ def judge_modes(
 def _test_at_longer_lags(
     problem: FitProblem, simulation: Simulation, variance: np.ndarray, of_process: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far each eigenvalue moves when it is estimated from longer lags, and whether that is a misfit.
+    """Return how far each eigenvalue moves when estimated from longer lags, and whether that is a misfit.
 
-    If the model is right, a mode's residual ε is uncorrelated with its own past q. So for any lag L beyond the
-    noise's memory, Σ conj(q[t − L]) · ε[t] ÷ Σ conj(q[t − L]) · q[t] is the difference of two estimates of the
-    same eigenvalue (Hausman's test). With g the mode's correlation over L, the longer-lag estimate has about
-    1/g² times the variance. The two share the error from process noise, but not that from the sensors.
+    If the model is right, a mode's residual ε is uncorrelated with its own past q. So for any lag L beyond
+    the noise's memory, Σ conj(q[t − L]) · ε[t] ÷ Σ conj(q[t − L]) · q[t] is the difference of two estimates
+    of the same eigenvalue (Hausman's test). With g the mode's correlation over L, the longer-lag estimate has
+    about 1/g² times the variance. The two share the error from process noise, but not that from the sensors.
     """
     regression = problem.regression
     vectors = simulation.eigen.right.T

@@ -22,8 +22,8 @@ from .trend import Trend
 
 # The chance that a correct sigma is found to conflict with the record. That costs only a wider interval.
 _FALSE_CONFLICT = 0.01
-# Smaller differences in variance are no conflict, however long the record. The record's may be higher by more,
-# since dynamics too weak to resolve pass for noise: about 2% of it on ISO New England's voltages.
+# Smaller differences in variance are no conflict, however long the record. The record's may be higher by
+# more, since dynamics too weak to resolve pass for noise: about 2% of it on ISO New England's voltages.
 _LEAST_EXCESS_STATED = 0.02
 _LEAST_EXCESS_RECORDED = 0.05
 # A wide record's own sigma is always used, so there a conflict is only worth a word from 10% in sigma.
@@ -101,8 +101,8 @@ def settle_sensor_noise(
         if not stated:
             raise InputError(
                 "The record is too short to tell sensor noise from the system's own motion: that takes "
-                f"{8 * values.shape[1] + 2} rows here, in segments of at least 3. Give sigma, or use a longer "
-                "window or fewer channels."
+                f"{8 * values.shape[1] + 2} rows here, in segments of at least 3. Give sigma, or use a "
+                "longer window or fewer channels."
             )
         return SensorNoise(sources, None, SigmaSource.STATED)
     if not stated:
@@ -119,7 +119,7 @@ def settle_sensor_noise(
 
 
 def _conflicts(level: NoiseLevel, expected: np.ndarray) -> tuple[bool, bool]:
-    """Return whether the stated variances are too high, and whether too low, for some source or on average."""
+    """Return whether the stated variances are too high, and whether too low, for a source or on average."""
     differences = level.factors - expected
     # An estimate that came out low also has a low standard error, which would overstate the conflict.
     errors = level.errors * np.where(expected > 0, 1 / np.sqrt(np.clip(level.factors, 0.5, 1)), 1)
@@ -159,7 +159,7 @@ class ChannelSigma(NamedTuple):
 
     @property
     def uncorrected_share(self) -> float:
-        """The record's noise variance beyond that in use, as a share of it, if a conflict was left to stand."""
+        """The record's noise variance beyond that in use, as a share of it, if a conflict stands."""
         if not self.conflict or self.source != SigmaSource.STATED:
             return 0.0
         heard = self.in_use > 0

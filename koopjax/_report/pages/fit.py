@@ -17,24 +17,24 @@ _GALLERY = (
         "Eigenvalues before and after the correction",
         fit.correction,
         "Sensor noise pulls the eigenvalues of plain least squares (crosses) towards zero, which looks like "
-        "extra damping. The dots are corrected for it, and each ellipse holds the true eigenvalue with the stated "
-        "probability. A mode on the dotted circle would never die away.",
+        "extra damping. The dots are corrected for it, and each ellipse holds the true eigenvalue with the "
+        "stated probability. A mode on the dotted circle would never die away.",
     ),
     Entry(
         "operator",
         "The operator K",
         fit.operator,
-        "An element carries the feature of its row to that of its column one step later. On the left the identity "
-        "is subtracted, which leaves what changes in a step. On the right, a value beyond ±1 means that plain "
-        "least squares lies outside the element's interval.",
+        "An element carries the feature of its row to that of its column one step later. On the left the "
+        "identity is subtracted, which leaves what changes in a step. On the right, a value beyond ±1 means "
+        "that plain least squares lies outside the element's interval.",
     ),
     Entry(
         "shapes",
         "Mode shapes",
         shapes.shapes,
-        "This is how strongly each channel takes part in a mode, with its interval. Channels of opposite sign "
-        "swing against each other. Where the channels are few, each is scaled by its own motion, so that units "
-        "do not matter; shapes.csv has them in their own units.",
+        "This is how strongly each channel takes part in a mode, with its interval. Channels of opposite "
+        "sign swing against each other. Where the channels are few, each is scaled by its own motion, so "
+        "that units do not matter; shapes.csv has them in their own units.",
     ),
     RECORD,
 )
@@ -69,8 +69,8 @@ def _tables(result: Fit) -> list[Table]:
     oscillations = fit_text.oscillations(result)[:_MOST_ROWS]
     if oscillations.size:
         note = (
-            "“Uncorrected” is the damping by plain least squares, and “error” splits the variance of the damping "
-            "between its two causes. eigenvalues.csv holds every eigenvalue."
+            "“Uncorrected” is the damping by plain least squares, and “error” splits the variance of the "
+            "damping between its two causes. eigenvalues.csv holds every eigenvalue."
         )
         note = " ".join([note, *fit_text.doubts_explained(result, oscillations)])
         tables.append(Table("Oscillations", note, _as_columns(fit_text.mode_rows(result, oscillations))))
