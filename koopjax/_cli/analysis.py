@@ -45,7 +45,7 @@ def _with_origin(result: Result, request: Request, reading: OptionValues) -> Res
 
 def _check_names_on_leader(delivery: Delivery, folder: Path) -> None:
     """Check the folder on the process that will write it, so that all processes learn of a refusal."""
-    from .._runtime.devices import from_leader
+    from .._runtime.hosts import from_leader
 
     def check() -> bytes:
         delivery.check_names(folder)
@@ -110,7 +110,7 @@ def analyse(
         str(request.file or ""),
     )
     takes_hosts = HOSTS in command.groups.values()
-    cluster = process.hosts_wanted(**hosts) if takes_hosts else None
+    cluster = process.hosts_wanted(**hosts, device=options.get("device", "auto")) if takes_hosts else None
     with showing_progress():
         record = request.read(reading)
     is_leader = cluster is None or process.join_hosts(cluster)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from .._errors import InputError, RunError
+from .._runtime.memory import reporting_exhaustion
 from .._text import ASCII_FALLBACK, printable
 from . import process
 from .arguments import parse
@@ -32,7 +33,8 @@ def main(words: Sequence[str]) -> int:
     try:
         invocation = parse(words)
         resumes = invocation.command.resumes
-        return invocation.command.run(invocation)
+        with reporting_exhaustion():
+            return invocation.command.run(invocation)
     except (InputError, RunError) as error:
         print(printable(f"koopjax: {error}"), file=sys.stderr)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
@@ -48,7 +50,7 @@ def run() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=ASCII_FALLBACK)
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-    process.use_compilation_cache()
+    process.configure_jax()
     process.stop_on_signals()
     try:
         status = main(sys.argv[1:])

@@ -1,17 +1,25 @@
-"""Settings of the whole process, which only the command line may change: cache, hosts and signals."""
+"""Settings of the whole process, which the command may change and a library must not.
 
+They concern signals, JAX's environment, the disk cache and the other processes of a run. Nothing here imports
+JAX before it is needed, so `koopjax --help` does not wait for it.
+"""
+
+import dataclasses
 import os
 import signal
+import sys
 from contextlib import suppress
 from types import FrameType
-from typing import Any
 
 from .._errors import InputError, check_whole
+from .._runtime import memory, optimization, slurm
 from .._runtime.cache import enable_cache
-from .._runtime.slurm import local_device_ids
+from .._runtime.link import Cluster
+from .._text import printable
 
-_HEARTBEAT_SECONDS = 30
 _JAX_WORDS_FOR_FALSE = ("n", "no", "f", "false", "off", "0")
+# Far more than any cluster gives one job. The bound only catches a mistyped number.
+_MOST_PROCESSES = 10**6
 
 
 class Stopped(KeyboardInterrupt):
@@ -19,10 +27,11 @@ class Stopped(KeyboardInterrupt):
 
 
 def stop_on_signals() -> None:
-    numbers = signal.SIGINT, signal.SIGTERM
+    """Make Ctrl-C and SIGTERM raise `Stopped`, so that the run saves its checkpoint on the way out."""
+    numbers = (signal.SIGINT, signal.SIGTERM)
 
     def stop(number: int, _: FrameType | None) -> None:
-        # A second signal ends the process at once; writes are atomic, so that loses nothing saved.
+        # A second signal ends the process at once. Writes are atomic, so that loses nothing saved.
         for each in numbers:
             signal.signal(each, signal.SIG_DFL)
         raise Stopped(number)
@@ -34,8 +43,8 @@ def stop_on_signals() -> None:
 def use_compilation_cache() -> None:
     """Keep compiled programs for the next command. Call this before JAX is imported.
 
-    The variables that move JAX's own cache, or turn it off, do the same for this one, which replaces it.
-    If the folder is unusable or open to other users, the command runs without a cache.
+    This cache replaces JAX's own, and obeys the variables that move that one or turn it off. If the folder
+    is unusable or open to other users, the command runs without a cache.
     """
     wanted = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() not in _JAX_WORDS_FOR_FALSE
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -47,49 +56,80 @@ def use_compilation_cache() -> None:
             enable_cache(folder)
 
 
-def hosts_wanted(
-    coordinator: str | None = None, processes: Any = None, process_id: Any = None
-) -> dict | None:
-    """The arguments of `jax.distributed.initialize`, or None for a single process."""
-    given = coordinator, processes, process_id
-    if processes == 1:
-        return None
-    # A batch script has SLURM_NTASKS too, but only the tasks of `srun` have a step.
-    if "SLURM_STEP_NODELIST" in os.environ and given[1:] == (None, None):
-        if os.environ.get("SLURM_NTASKS", "1") == "1":
-            return None
-        return {"coordinator_address": coordinator, "local_device_ids": local_device_ids(os.environ)}
-    if given == (None, None, None):
-        return None
-    if coordinator is None or None in given:
-        raise InputError("Several processes need all of --coordinator, --processes and --process-id.")
+def configure_jax() -> None:
+    """Set JAX up for a process that makes one analysis and ends. Call this before JAX is imported."""
+    use_compilation_cache()
+    optimization.set_brief_work(optimization.ONE_CALL)
+    # JAX would take three quarters of each GPU at its start, whatever --memory says.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if memory.room_under_resource_limits() is not None:
+        # Arrow's own allocator reserves a gigabyte to read any file, and such a limit counts that as used.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
+def _parse_coordinator(coordinator: str) -> tuple[str, int]:
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise InputError(f"--coordinator must be HOST:PORT, such as node1:7733, not {coordinator!r}.")
-    processes = check_whole("--processes", processes, 1, 10**6)
-    return {
-        "coordinator_address": coordinator,
-        # JAX would listen on every interface.
-        "coordinator_bind_address": coordinator,
-        "num_processes": processes,
-        "process_id": check_whole("--process-id", process_id, 0, processes - 1),
-        "cluster_detection_method": "deactivate",
-    }
+    return host.strip("[]"), int(port)  # An IPv6 address stands in brackets.
 
 
-def join_hosts(arguments: dict[str, Any]) -> bool:
-    """Connect to the other processes. True for the one that prints and writes."""
-    import jax
+def _chosen_gpus() -> tuple[int, ...] | None:
+    """Return the GPUs that the user has named for this process, in JAX's own variable, if any."""
+    listed = os.environ.get("JAX_LOCAL_DEVICE_IDS")
+    if not listed:
+        return None
+    if not all(entry.strip().isdecimal() for entry in listed.split(",")):
+        raise InputError(f"JAX_LOCAL_DEVICE_IDS must list the numbers of GPUs, such as 0,1, not {listed!r}.")
+    return tuple(map(int, listed.split(",")))
 
-    # That service takes SIGTERM for itself.
-    jax.config.update("jax_enable_preemption_service", False)
-    # Under JAX 0.12, processes that start from a filled cache hang in their first exchange.
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.distributed.initialize(**arguments, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
-    return jax.process_index() == 0
+
+def _slurm_cluster(coordinator: str | None, device: str) -> Cluster:
+    uses_gpus = device != "cpu" and os.environ.get("JAX_PLATFORMS") != "cpu"
+    gpus = (_chosen_gpus() or slurm.own_gpus(os.environ)) if uses_gpus else None
+    cluster = dataclasses.replace(slurm.step_cluster(os.environ), gpus=gpus)
+    if coordinator := coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"):
+        host, port = _parse_coordinator(coordinator)
+        return dataclasses.replace(cluster, host=host, port=port, listen_everywhere=False)
+    return cluster
+
+
+def hosts_wanted(
+    coordinator: str | None = None,
+    processes: float | None = None,
+    process_id: float | None = None,
+    device: str = "auto",
+) -> Cluster | None:
+    """Return the processes that the flags or SLURM make this one part of, or None if it runs alone."""
+    if processes == 1:
+        return None
+    if processes is None and process_id is None:
+        if slurm.step_task_count(os.environ) > 1:
+            return _slurm_cluster(coordinator, device)
+        if coordinator is None or "SLURM_STEP_NODELIST" in os.environ:
+            return None
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("Several processes need all of --coordinator, --processes and --process-id.")
+    host, port = _parse_coordinator(coordinator)
+    count = check_whole("--processes", processes, 1, _MOST_PROCESSES)
+    index = check_whole("--process-id", process_id, 0, count - 1)
+    return Cluster(host, port, count, index, gpus=_chosen_gpus())
+
+
+def _announce(text: str) -> None:
+    print(printable(f"koopjax: {text}"), file=sys.stderr, flush=True)
+
+
+def join_hosts(cluster: Cluster) -> bool:
+    """Connect to the other processes, and return whether this is the one that prints and writes."""
+    from .._runtime import hosts
+
+    hosts.join(cluster, _announce)
+    return cluster.index == 0
 
 
 def leave_hosts() -> None:
-    import jax
+    """Disconnect from the other processes, so that they can end while the leader writes the results."""
+    from .._runtime import hosts
 
-    jax.distributed.shutdown()
+    hosts.leave()

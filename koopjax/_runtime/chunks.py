@@ -126,8 +126,7 @@ class ChunkKernel(Generic[_Summary, _Rows]):
         self.stride = size * len(devices)
         self._device_count = len(devices)
         self._spans_hosts = len(own_devices) < len(devices)
-        self._own_rows = size * len(own_devices)
-        self._own_offset = self._own_rows * hosts.index() if self._spans_hosts else 0
+        self._own_offset = size * len(own_devices) * hosts.index() if self._spans_hosts else 0
         self._kernel = compile_function(
             device_program,
             (function, tuple(static), size, len(own_devices) > 1),
@@ -160,9 +159,10 @@ class ChunkKernel(Generic[_Summary, _Rows]):
                 kept_count = min(stop, keep) - start
                 if kept_count <= 0:
                     return ChunkResult(summaries, None)
+                own_count = max(kept_count - self._own_offset, 0)
                 # The copy lets go of the rest of the chunk.
-                kept = jax.tree.map(lambda rows: rows[:kept_count].copy(), self._to_host(per_realization))
-                return ChunkResult(summaries, kept)
+                kept = jax.tree.map(lambda rows: np.asarray(rows)[:own_count].copy(), per_realization)
+                return ChunkResult(summaries, self._to_host(kept))
 
         return run
 

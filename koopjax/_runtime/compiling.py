@@ -39,7 +39,7 @@ from jax.stages import Compiled, Lowered
 from . import fingerprint
 from .cache import active_cache
 from .devices import Device, core_count, default_device
-from .memory import reporting_exhaustion
+from .memory import check_room_to_compile, reporting_exhaustion
 from .optimization import is_brief
 
 PyTree: TypeAlias = Any
@@ -255,6 +255,7 @@ class Kernel(Generic[_Output]):
         return loaded
 
     def _compile(self) -> Compiled:
+        check_room_to_compile()
         request = self._request
         options = compiler_options(request.devices[0].platform, brief=request.brief, chunk=request.chunk)
         compiled = (self._lowered or request.lower()).compile(options)

@@ -1,14 +1,13 @@
 """Finding and naming the devices on which realizations run."""
 
 import os
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import jax
 
 from .._errors import InputError, check_choice
 from . import hosts
-from .hosts import all_agree, from_leader  # noqa: F401
-from .memory import memory_budget  # noqa: F401
 from .slurm import visible_gpus
 
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]
@@ -19,22 +18,56 @@ _INSTALL = (
 )
 
 
+@dataclass(frozen=True)
+class RemoteDevice:
+    """Stands for a device of another process that the command has linked to, which JAX does not know of.
+
+    Attributes:
+        platform: "cpu" or "gpu".
+        device_kind: The name of its model.
+    """
+
+    platform: str
+    device_kind: str
+
+
 def core_count() -> int:
     """Return the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def find_devices(device: str) -> tuple[Device, ...]:
-    """Return every device of one kind, on all hosts. `device` is "cpu", "gpu", or "auto" for the best."""
-    check_choice("device", device, ("auto", "cpu", "gpu"))
+def _start_devices(device: str) -> tuple[Device, ...]:
     try:
         return tuple(jax.devices(None if device == "auto" else device))
-    except RuntimeError as error:
-        if device != "gpu":
-            raise InputError(f"JAX cannot start its devices: {error} Check JAX_PLATFORMS.") from error
-        raise InputError(
-            f"A GPU was asked for, but JAX finds none. {_INSTALL} With no NVIDIA GPU, use --device cpu."
-        ) from error
+    # JAX fails an assertion if JAX_PLATFORMS names only CUDA and the machine has no GPU.
+    except (RuntimeError, AssertionError) as error:
+        if device == "gpu":
+            raise InputError(
+                f"A GPU was asked for, but JAX finds none. {_INSTALL} With no NVIDIA GPU, use --device cpu."
+            ) from error
+        cause = str(error) or "it finds none of the platforms that it may use."
+        raise InputError(f"JAX cannot start its devices: {cause} Check JAX_PLATFORMS.") from error
+
+
+def find_devices(device: str) -> tuple[Device, ...]:
+    """Return every device of one kind, on all hosts. `device` is "cpu", "gpu", or "auto" for the best.
+
+    In a run on several hosts, all of them must call this.
+    """
+    check_choice("device", device, ("auto", "cpu", "gpu"))
+    found = _start_devices(device)
+    if hosts.count() == jax.process_count():
+        return found  # JAX knows of all the devices.
+    own = f"{len(found)} × {found[0].platform}"
+    everyone = [message.decode(errors="replace") for message in hosts.gather(own.encode())]
+    for index, other in enumerate(everyone):
+        if other != everyone[0]:
+            raise InputError(
+                f"The processes have different devices: {everyone[0]} on process 0, and {other} on process "
+                f"{index}. Give each the same number and kind, for example with CUDA_VISIBLE_DEVICES."
+            )
+    remote = RemoteDevice(found[0].platform, found[0].device_kind)
+    return found + (remote,) * (len(found) * (hosts.count() - 1))
 
 
 def default_device() -> Device:
@@ -74,7 +107,8 @@ def platform_of(devices: tuple[Device, ...]) -> str:
 
 def local(devices: tuple[Device, ...]) -> list[Device]:
     """Return those of the devices that belong to this process."""
-    return [device for device in devices if device.process_index == hosts.index()]
+    real = [device for device in devices if not isinstance(device, RemoteDevice)]
+    return [device for device in real if device.process_index == jax.process_index()]
 
 
 def describe(devices: tuple[Device, ...]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from .._errors import InputError, RunError, check_between
+from .slurm import tasks_on_this_node
 
 if TYPE_CHECKING:
     from jax import Device
@@ -28,6 +29,10 @@ _BYTES_PER_UNIT = {
 _ASSUMED_BYTES = 8 * 2**30
 # The default budget is half of the memory. The rest is for the compiler, the record and the results.
 _DEFAULT_SHARE = 0.5
+# The room under a limit is counted in coarse steps, so that a command nearly always gets the same chunks.
+_ROOM_GRAIN = 2**27
+# Compiling the two programs of a fit of 8 channels with 3 delays and a rank took 190 MiB of data.
+_COMPILER_BYTES = 200 * 10**6
 _PROC_SELF = Path("/proc/self")
 # The files that hold a control group's limits, by the type of the mounted file system. Past `memory.high`
 # a process is not killed, but it is slowed to a crawl.
@@ -88,24 +93,53 @@ def _cgroup_limits() -> Iterator[int]:
                 yield from (int(text) for text in lines if text.isdecimal())
 
 
-def _resource_limits() -> Iterator[int]:
-    """Yield the limits that `ulimit -d` and `ulimit -v` set, on data and on address space."""
+def _bytes_in_use(field: str) -> int:
+    """Return a size from /proc/self/status, or 0 where there is no such file."""
+    for line in _read_lines(_PROC_SELF / "status"):
+        if line.startswith(f"{field}:"):
+            kibibytes = int(line.split()[1])
+            return kibibytes * 1024
+    return 0
+
+
+def room_under_resource_limits() -> int | None:
+    """Return the bytes left under the limits of `ulimit -d` and `ulimit -v`, or None if neither is set.
+
+    These count memory that is only reserved, such as the stacks of JAX's threads, so much is gone at once.
+    """
     if sys.platform == "win32":
-        return
+        return None
     import resource
 
-    for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            yield limit
+    limits = {
+        "VmData": resource.getrlimit(resource.RLIMIT_DATA)[0],
+        "VmSize": resource.getrlimit(resource.RLIMIT_AS)[0],
+    }
+    rooms = [limit - _bytes_in_use(name) for name, limit in limits.items() if limit != resource.RLIM_INFINITY]
+    return min(rooms, default=None)
+
+
+def check_room_to_compile() -> None:
+    """Raise a `RunError` if a resource limit is nearly reached. The compiler would abort the process."""
+    room = room_under_resource_limits()
+    if room is not None and room < _COMPILER_BYTES:
+        raise RunError(
+            f"The run is out of memory: the limit on this process leaves {max(room, 0) / 1e6:.0f} MB, and "
+            f"compiling needs about {_COMPILER_BYTES / 1e6:.0f} MB. Raise it with ulimit -d or ulimit -v."
+        )
 
 
 def host_memory() -> int:
-    """Return the bytes that this process may use: the machine's, or the lowest limit that is set on it."""
+    """Return the bytes that this process may use: its share of the machine's, within all limits on it."""
     physical = _ASSUMED_BYTES
     with suppress(AttributeError, ValueError, OSError):
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([physical, *_cgroup_limits(), *_resource_limits()])
+    share = min([physical, *_cgroup_limits()]) // tasks_on_this_node(os.environ)
+    room = room_under_resource_limits()
+    if room is None:
+        return share
+    # Some of what is in use can be used again, so a small run is always tried.
+    return min(share, max(room // _ROOM_GRAIN, 1) * _ROOM_GRAIN)
 
 
 def memory_budget(memory: float | str | None, device: "Device") -> int:

@@ -7,32 +7,35 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limits = threading.Lock(), ExitStack()
-_runs = 0
+_lock = threading.Lock()
+_limit = ExitStack()
+_runs_in_progress = 0
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    import scipy.linalg.cython_lapack  # noqa: F401  (the library that JAX calls must be loaded to be found)
+def _loaded_libraries() -> ThreadpoolController:
+    # JAX calls SciPy's BLAS, which must be loaded before it can be found.
+    import scipy.linalg.cython_lapack  # noqa: F401
 
     return ThreadpoolController()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Its threads spin while they wait for a busy core, which makes a small solve many times slower.
+    """Limit BLAS to one thread within the block.
 
-    The limit is process-wide, so the last of several concurrent runs lifts it.
+    Its threads spin while they wait for a busy core, which makes a small solve many times slower. The limit
+    holds for the whole process, so when runs overlap, the first sets it and the last lifts it.
     """
-    global _runs
+    global _runs_in_progress
     with _lock:
-        if not _runs:
-            _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _runs += 1
+        if not _runs_in_progress:
+            _limit.enter_context(_loaded_libraries().limit(limits=1, user_api="blas"))
+        _runs_in_progress += 1
     try:
         yield
     finally:
         with _lock:
-            _runs -= 1
-            if not _runs:
-                _limits.close()
+            _runs_in_progress -= 1
+            if not _runs_in_progress:
+                _limit.close()

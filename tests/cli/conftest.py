@@ -14,7 +14,7 @@ from koopjax._cli.main import main
 LAUNCHER = """
 from koopjax._cli import main, process
 process.use_compilation_cache()
-from koopjax._runtime import journal
+from koopjax._montecarlo import checkpointer as journal
 journal._SECONDS_BETWEEN_SAVES = 0.2
 {prelude}
 main.run()

@@ -1,7 +1,7 @@
 """Real processes, real signals, several devices, and several hosts on loopback."""
 
 import functools
-import os
+import itertools
 import signal
 import socket
 import time
@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import koopjax
-from koopjax._cli import process
 
 SAMPLES = 600_001  # which neither chunks nor devices divide
 STUDY = "validate pmu.csv --window 60:70 --sigma 0.01 --eigensolver lapack --no-report --out run"
@@ -123,15 +122,11 @@ def test_hosts_with_different_options_are_both_refused(start):
         assert "same command on all" in error
 
 
-@pytest.mark.parametrize(
-    ("variables", "flags", "joins"),
-    [
-        ({"SLURM_NTASKS": "4", "SLURM_STEP_NODELIST": "node[1-4]"}, {}, True),
-        ({"SLURM_NTASKS": "4", "SLURM_STEP_NODELIST": "node[1-4]"}, {"processes": 1}, False),
-        ({"SLURM_NTASKS": "1", "SLURM_STEP_NODELIST": "node1"}, {}, False),
-        ({"SLURM_NTASKS": "4"}, {}, False),
-    ],
-)
-def test_only_the_tasks_of_srun_join(monkeypatch, variables, flags, joins):
-    monkeypatch.setattr(os, "environ", variables)
-    assert (process.hosts_wanted(**flags) is not None) == joins
+@pytest.mark.slow
+def test_a_process_that_waits_says_so_and_ctrl_c_ends_it(start):
+    (leader,) = two_hosts(start, RUN)
+    assert "waiting up to 300 s for process 1 to connect" in "".join(
+        itertools.islice((line for line in leader.stderr if "waiting" in line), 1)
+    )
+    leader.send_signal(signal.SIGINT)
+    assert leader.wait(timeout=30) == 130
