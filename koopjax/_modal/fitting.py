@@ -7,7 +7,8 @@
     the ringdown model passes its tests               ringdown
     it fails them                                     stochastic, or ringdown with a warning if too short
 
-A record of very many channels takes the same route through its leading components.
+A record of very many channels takes the same route through its leading components. One that was replayed in a
+loop is fitted over its first pass, and a ringdown that a pulse excites is fitted from the end of the pulse.
 """
 
 from dataclasses import dataclass, replace
@@ -18,22 +19,26 @@ import numpy as np
 from .._io.record import Record
 from .._noise.sigma import Noise, resolve_sigma
 from .._progress import stage
+from .._results.mode_flags import Flag
 from . import wide
 from .model_fit import ModelFit
 from .nonlinear_swings import join_nonlinear_swings
-from .pulses import flag_pulse_terms
+from .pulses import first_row_after_pulse, flag_pulse_terms
 from .ringdown import adequacy
 from .ringdown.adequacy import Objection
 from .ringdown.identify import RingdownModel, identify
 from .ringdown.quality_flags import Quality, assess
 from .ringdown.summary import summarize
 from .ringdown.whitening import credible_sigma
+from .screening import check_record, first_pass
 from .stretches import TooShortError
 
 MODELS = ("auto", "ringdown", "stochastic")
 
 # The record's noise over a given sigma, beyond which the ringdown model gets a second trial with the former.
 _UNDERSTATED = 1.5
+
+_LONG_ENOUGH = 120  # rows: three times what the stochastic model needs of a record that moves throughout
 
 # Rough timings, which only decide whether a long run is announced.
 _RINGDOWN_SECONDS = 2e-8  # for each value and each of up to 1,500 rows
@@ -91,7 +96,14 @@ def _stochastic(record: Record, noise: Noise, request: FitRequest, reason: str) 
     # SciPy's filters take a while to import, and most ringdowns never need them.
     from .stochastic.result import fit_stochastic
 
-    fit = fit_stochastic(record, noise, request.band, request.delays, request.rank)
+    try:
+        fit = fit_stochastic(record, noise, request.band, request.delays, request.rank)
+    except np.linalg.LinAlgError as error:
+        # Its covariances are singular only if nothing random is left once trends and disturbances are out.
+        raise TooShortError(
+            "The stochastic model needs a record that keeps moving, and this one is exactly still or "
+            "straight between its disturbances. Choose another window, or the model 'ringdown'."
+        ) from error
     return Fitted(replace(fit, notes=(reason, *fit.notes)))
 
 
@@ -133,6 +145,13 @@ def _choose_and_fit(record: Record, noise: Noise, request: FitRequest) -> Fitted
             )
     model, quality = trial or _try_ringdown(record, noise.sigma, estimated, request)
     fit = summarize(record, model, quality, noise, rank_given=rank_given, widen=True)
+    if objection and len(record.values) >= _LONG_ENOUGH:
+        # The record is not short but mostly still, so the waves only imitate its steps and spikes.
+        doubted = (
+            replace(each, flags=tuple(dict.fromkeys((*each.flags, Flag.UNRESOLVED))))
+            for each in fit.oscillations
+        )
+        fit = replace(fit, oscillations=tuple(doubted))
     return Fitted(replace(fit, notes=notes + fit.notes, warnings=warnings), model)
 
 
@@ -145,7 +164,7 @@ def fit_channels(record: Record, noise: Noise, request: FitRequest) -> Fitted:
     return Fitted(fit, ringdown)
 
 
-def fit_record(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
+def _fit_any_width(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
     """Return the fit to a record, by way of its components if it is wide."""
     if len(record.channels) <= wide.WIDE or noise.sigma.ndim == 2:
         return fit_channels(record, noise, request).fit
@@ -158,3 +177,42 @@ def fit_record(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
     stated = np.pad(np.full(len(parts.loadings), parts.stated_noise), (0, record.inputs))
     reduced_noise = resolve_sigma(reduced, None) if estimated else Noise(stated, "given")
     return wide.in_channels(fit_channels(reduced, reduced_noise, request).fit, record, parts, noise)
+
+
+def _within_record(fit: ModelFit, record: Record, first_row: int, note: str) -> ModelFit:
+    """Return a fit to the rows from `first_row` on as a fit to the whole record, and note why."""
+    rows_after = len(record.values) - first_row - len(fit.fitted)
+    return replace(
+        fit,
+        oscillations=tuple(replace(each, onset=each.onset + first_row) for each in fit.oscillations),
+        disturbances=tuple(row + first_row for row in fit.disturbances),
+        fitted=np.pad(fit.fitted, ((first_row, rows_after), (0, 0)), constant_values=np.nan),
+        notes=(note, *fit.notes),
+    )
+
+
+def _ringdown_after_pulse(record: Record, noise: Noise, request: FitRequest) -> ModelFit | None:
+    """Return the fit to the rows after a pulse, if there is one and they are a clean, decaying ringdown."""
+    first = first_row_after_pulse(record)
+    if first is None or not np.ptp(record.values[first:], axis=0).any():
+        return None
+    after = replace(record, values=record.values[first:], time=record.time[first:], jitter=None)
+    fit = _fit_any_width(after, noise, request)
+    flags = {flag for oscillation in fit.oscillations for flag in oscillation.flags}
+    # A forcing that sets in and stays starts in the same way, and then its start belongs to the answer.
+    is_free_decay = flags.isdisjoint({Flag.SUSTAINED, Flag.GROWING})
+    if fit.model != "ringdown" or not is_free_decay or all(each.flags for each in fit.oscillations):
+        return None
+    note = f"A pulse excites the record, so the fit starts after that, at {after.time[0]:.4g} s."
+    return replace(_within_record(fit, record, first, note), disturbances=(first,))
+
+
+def fit_record(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
+    """Return the fit to the rows that are worth fitting. The record has passed `check_record`."""
+    once = first_pass(record)
+    if once is not record:
+        check_record(once, request.model)
+        note = f"Only the first {len(once.values):,} rows were fitted, since the rest repeat them."
+        return _within_record(_fit_any_width(once, noise, request), record, 0, note)
+    after_pulse = _ringdown_after_pulse(record, noise, request) if request.model == "auto" else None
+    return after_pulse or _fit_any_width(record, noise, request)

@@ -9,7 +9,7 @@ from .._errors import InputError, check_between, check_choice, check_whole
 from .._io.coerce import as_record
 from .._io.inputs import with_inputs
 from .._io.record import Record
-from .._noise.sigma import Noise, resolve_sigma
+from .._noise.sigma import resolve_sigma
 from .._results.base import hash_record
 from .._results.modes import Modes
 from .._runtime.memory import reporting_exhaustion
@@ -17,10 +17,9 @@ from .._runtime.threads import single_threaded_blas
 from .assembly import assemble, stored_settings
 from .bootstrap import Refitter, with_coverage
 from .fitting import MODELS, FitRequest, fit_record
-from .model_fit import ModelFit
 from .options import ModesOptions, with_keywords_of
 from .phasors import in_polar_form, rotation_warnings
-from .screening import check_record, first_pass
+from .screening import check_record
 from .stamps import on_even_grid
 from .wide import MOST_CHANNELS
 
@@ -83,7 +82,7 @@ def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> M
 
     even = on_even_grid(record)
     prepared, noise = in_polar_form(even, resolve_sigma(even, sigma))
-    fit = _fit_without_repeats(prepared, noise, request)
+    fit = fit_record(prepared, noise, request)
     assembled = assemble(prepared, fit, options.level, min_damping=options.min_damping, band=request.band)
     result = assembled.result
     if options.samples:
@@ -101,18 +100,6 @@ def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> M
     )
     settings = {"dt": record.dt, "sigma": sigma, **vars(options), "band": band}
     return _on_grid(replace(result, settings=stored_settings(settings)), record)
-
-
-def _fit_without_repeats(record: Record, noise: Noise, request: FitRequest) -> ModelFit:
-    """Fit the record or, if it was replayed in a loop, only its first pass."""
-    once = first_pass(record)
-    if once is record:
-        return fit_record(record, noise, request)
-    check_record(once, request.model)
-    fit = fit_record(once, noise, request)
-    fitted = np.pad(fit.fitted, ((0, len(record.values) - len(once.values)), (0, 0)), constant_values=np.nan)
-    note = f"Only the first {len(once.values):,} rows were fitted, since the rest repeat them."
-    return replace(fit, fitted=fitted, notes=(note, *fit.notes))
 
 
 def _checked(options: ModesOptions) -> ModesOptions:

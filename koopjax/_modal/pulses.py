@@ -1,7 +1,7 @@
-"""Flagging the terms that only imitate a pulse.
+"""Records that contain the source that excites the system, such as the Gaussian pulse of a field simulation.
 
-A record may begin with the source that excites the system, such as the Gaussian pulse of a field simulation.
-Damped waves can fit that too, but only as a comb of huge terms that cancel each other. Each is then far
+If the record is still before the pulse, `first_row_after_pulse` says where the free motion starts. Otherwise
+damped waves may fit the pulse too, but only as a comb of huge terms that cancel each other. Each is then far
 larger than the record itself for as long as it lives. A true mode under the pulse is cancelled at first as
 well, but it outlives its neighbours, and from then on stands alone.
 """
@@ -13,6 +13,7 @@ import numpy as np
 from .._io.record import Record
 from .._results.mode_flags import Flag
 from .model_fit import ModelFit, Oscillation
+from .stretches import FEWEST_ROWS
 
 # A term's energy over the record's, during the term's life. Two true modes that start in opposite phase can
 # pass this too, which is why a comb needs three terms.
@@ -24,6 +25,28 @@ _OVERLAP = (
 _ALONE = 10.0  # a term's remaining energy over that of all its neighbours, from which it stands alone
 _DETECTABLE = 100.0  # its remaining energy over the noise's variance, well above any threshold of detection
 _TIMES_TRIED = 200  # at which a term may stand alone, in even ratios from the first row to the last
+
+# A record is still until it reaches this share of its largest excursion, and half-way at 0.5. A Gaussian
+# pulse falls to 10⁻⁵ of its peak within about 4.2 times the interval between those two, counted from the
+# second.
+_STILL = 0.03
+_PULSE_LENGTH = 4.5
+_SHORTEST_RISE = 8  # rows; a faster start is a kick, which the stochastic model cuts out by itself
+_FEWEST_ROWS_AFTER = 100  # to leave room for a few modes
+
+
+def first_row_after_pulse(record: Record) -> int | None:
+    """Return the row by which a pulse has passed, if the record is still and then swells smoothly."""
+    if len(record.starts) > 1 or record.inputs:
+        return None
+    at_rest = np.median(record.values[:FEWEST_ROWS], axis=0)
+    spread = record.values.std(axis=0)
+    excursion = np.linalg.norm((record.values - at_rest) / np.where(spread > 0, spread, 1), axis=1)
+    stirs = int(np.argmax(excursion > _STILL * excursion.max()))
+    half_way = int(np.argmax(excursion > 0.5 * excursion.max()))
+    passed = half_way + round(_PULSE_LENGTH * (half_way - stirs))
+    is_pulse = stirs >= FEWEST_ROWS and half_way - stirs >= _SHORTEST_RISE
+    return passed if is_pulse and len(excursion) - passed >= _FEWEST_ROWS_AFTER else None
 
 
 def _cancelling(values: np.ndarray, noise: np.ndarray, oscillations: list[Oscillation]) -> np.ndarray:

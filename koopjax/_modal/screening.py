@@ -9,38 +9,42 @@ from .._io.record import Record
 from .stretches import stretches
 
 _ROUNDING = 1e-12  # of a channel's largest value: smaller bends are those of float64 arithmetic
-_MOST_JUMPS = 0.2  # of the rows; a channel that leaves its line more often is not a ramp with steps
-_FEW_JUMPS = 4  # two spikes, or two pulses, make no oscillation
+_MOST_BENDS = 1 / 3  # of the rows; a channel that bends more often is no series of straight lines
+_FEW_BENDS = 20  # a step bends twice, and ten steps could make five cycles at most
 
 # Rows that one pass of a loop needs to be fitted by itself. A shorter loop is more likely one cycle of a
 # synthetic waveform, which shows only as it repeats.
 _SHORTEST_PASS = 150
 
 
-def _jumps(values: np.ndarray) -> np.ndarray | None:
-    """Return a channel's jumps if it is an exact straight line apart from them, or else None.
+def _bends(values: np.ndarray) -> int | None:
+    """Return the number of rows at which a channel of exact straight lines bends or jumps; None for any other.
 
-    The jumps must be few, or all the same. A coarsely rounded oscillation is made of jumps too, but those go
-    both up and down.
+    The bends must be few, or else all be steps of one size. A coarsely rounded oscillation is made of steps
+    too, but those go both up and down.
     """
     tolerance = _ROUNDING * np.abs(values).max()
+    bends = int(np.sum(np.abs(np.diff(values, 2)) > tolerance))
+    if bends > _MOST_BENDS * len(values):
+        return None
     changes = np.diff(values)
     changes -= np.median(changes)
-    jumps = changes[np.abs(changes) > tolerance]
-    if len(jumps) <= _FEW_JUMPS:
-        return jumps
-    return jumps if len(jumps) <= _MOST_JUMPS * len(values) and np.ptp(jumps) <= 2 * tolerance else None
+    return (
+        bends
+        if bends <= _FEW_BENDS or np.ptp(changes[np.abs(changes) > tolerance / 2]) <= tolerance
+        else None
+    )
 
 
-def _is_lines_and_jumps(segments: list[np.ndarray]) -> bool:
-    """Return whether every channel is an exact straight line apart from its jumps, and some channel jumps."""
-    has_jumps = False
+def _is_broken_lines(segments: list[np.ndarray]) -> bool:
+    """Return whether every channel is made of exact straight lines, and some channel of more than one."""
+    is_broken = False
     for values in (column for segment in segments for column in segment.T):
-        jumps = _jumps(values)
-        if jumps is None:
+        bends = _bends(values)
+        if bends is None:
             return False
-        has_jumps |= len(jumps) > 0
-    return has_jumps
+        is_broken |= bends > 0
+    return is_broken
 
 
 def check_record(record: Record, model: str) -> None:
@@ -53,7 +57,7 @@ def check_record(record: Record, model: str) -> None:
     segments = [outputs[stretch.rows] for stretch in stretches(record)]
     if not any(np.ptp(segment, axis=0).any() for segment in segments):
         raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
-    if _is_lines_and_jumps(segments):
+    if _is_broken_lines(segments):
         raise InputError(
             "No oscillation can be fitted: every channel is an exact straight line apart from steps or "
             "spikes, as a set point or a counter is. Choose channels that hold measurements, or another "

@@ -215,7 +215,9 @@ def _verdicts(result: Modes, shown: Sequence[int], min_damping: float) -> list[F
     }
     found = []
     for verdict, claim in claims.items():
-        if modes := [k for k in shown if result.verdicts[k] == verdict and Flag.HARMONIC not in result.flags[k]]:
+        if modes := [
+            k for k in shown if result.verdicts[k] == verdict and Flag.HARMONIC not in result.flags[k]
+        ]:
             named = [_hertz(result, k) for k in modes[:_MOST_NAMED]]
             if len(modes) > _MOST_NAMED:
                 named.append(f"{len(modes) - _MOST_NAMED} more")
