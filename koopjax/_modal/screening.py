@@ -18,7 +18,7 @@ _SHORTEST_PASS = 150
 
 
 def _bends(values: np.ndarray) -> int | None:
-    """Return the number of rows at which a channel of exact straight lines bends or jumps; None for any other.
+    """Return the number of rows at which a channel of exact straight lines bends, or None for any other.
 
     The bends must be few, or else all be steps of one size. A coarsely rounded oscillation is made of steps
     too, but those go both up and down.
@@ -59,9 +59,8 @@ def check_record(record: Record, model: str) -> None:
         raise InputError("Every channel is constant, so there is nothing to fit. Choose another window.")
     if _is_broken_lines(segments):
         raise InputError(
-            "No oscillation can be fitted: every channel is an exact straight line apart from steps or "
-            "spikes, as a set point or a counter is. Choose channels that hold measurements, or another "
-            "window."
+            "No oscillation can be fitted: every channel is made of exact straight lines, steps or spikes, "
+            "as a set point or a counter is. Choose channels that hold measurements, or another window."
         )
 
 

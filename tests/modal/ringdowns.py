@@ -9,6 +9,12 @@ import numpy as np
 import koopjax
 
 
+def wave(time, frequency, damping, shape):
+    """One mode over time, in channels with the complex amplitudes `shape`."""
+    pole = 2 * np.pi * frequency * (1j - damping / np.sqrt(1 - damping**2))
+    return np.multiply.outer(np.exp(pole * time), shape).real
+
+
 @dataclasses.dataclass(frozen=True)
 class Ringdown:
     frequency: tuple[float, ...]

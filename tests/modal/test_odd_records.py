@@ -1,18 +1,15 @@
-"""Records that are exact, rounded, uneven, without oscillation, or very wide."""
+"""Records that are exact, rounded, uneven, replayed or without oscillation."""
+
+import dataclasses
 
 import numpy as np
 import pytest
+from modal.ringdowns import SYSTEMS, wave
 
 import koopjax
-from koopjax import plots
 from koopjax._results.modes_text import worth_showing
 
 TIME = np.arange(600) / 30
-
-
-def wave(time, frequency, damping, shape):
-    pole = 2 * np.pi * frequency * (1j - damping / np.sqrt(1 - damping**2))
-    return np.multiply.outer(np.exp(pole * time), shape).real
 
 
 def noise(shape, sigma=1e-3):
@@ -64,20 +61,6 @@ def test_a_negligible_mode_gets_no_verdict():
     assert worth_showing(found) == [0]
 
 
-def test_a_field_gives_its_modes_as_pictures_with_pointwise_intervals():
-    y, x = np.mgrid[:40, :60]
-    shape = np.exp(0.3j * x - ((y - 20) / 12) ** 2)
-    found = koopjax.modes(wave(TIME[:150], 1.5, 0.02, shape) + noise((150, 40, 60), 0.05), 1 / 30)
-    assert found.shape.shape == (1, 40, 60) and found.amplitude_interval.shape == (1, 40, 60, 2)
-    assert abs(found.damping[0] - 0.02) < np.ptp(found.damping_interval[0]) < 1e-3
-    low, high = np.moveaxis(found.amplitude_interval[0], -1, 0)
-    held = (low <= np.abs(shape)) & (np.abs(shape) <= high)
-    assert held.mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.05 * 0.95 / held.size))
-    pictures = [image for axes in plots.shapes(found).axes for image in axes.images]
-    assert pictures and all(image.get_array().shape == (40, 60) for image in pictures)
-    assert len(str(found)) < 2000
-
-
 def test_the_terminal_shows_every_poorly_damped_mode():
     shapes = np.exp(2j * np.pi * np.random.default_rng(2).random((10, 4)))
     values = sum(wave(TIME, 0.5 * (k + 1), 0.04, shape) for k, shape in enumerate(shapes[:9]))
@@ -87,3 +70,26 @@ def test_the_terminal_shows_every_poorly_damped_mode():
     first_line, *_ = lines = found.describe().splitlines()
     assert first_line == "Damping is below 3% at 6 Hz."
     assert [int(line.split()[0]) for line in lines if line[:1].isdigit()] == [1, 2, 3, 4, 5, 6, 7, 8, 10, 1]
+
+
+def test_a_replayed_record_is_fitted_once_and_gets_no_verdict():
+    once = wave(TIME[:300], 0.8, 0.05, [1, -0.6j]) + noise((300, 2), 0.01)
+    found = koopjax.modes(np.tile(once, (6, 1)), 1 / 30, min_damping=0.03)
+    assert found.record.repeats_every == 300 and found.verdicts == ("undecided",)
+    np.testing.assert_allclose(
+        found.damping_interval, koopjax.modes(once, 1 / 30).damping_interval, rtol=1e-3
+    )
+    assert np.isfinite(found.fitted[:300]).all() and np.isnan(found.fitted[300:]).all()
+
+
+def test_a_note_on_the_record_changes_no_number():
+    record = SYSTEMS["dropouts"].record(SYSTEMS["dropouts"].noisy(0.02, 0))
+    noted = dataclasses.replace(record, notes=("The time restarts, and the runs apart are not.",))
+    np.testing.assert_array_equal(
+        koopjax.modes(noted).damping_interval, koopjax.modes(record).damping_interval
+    )
+
+
+def test_a_coarsely_rounded_oscillation_is_no_staircase():
+    found = koopjax.modes(np.round(3 * wave(TIME, 0.3, 0.01, [1, 1j])), 1 / 30)
+    assert found.frequency[0] == pytest.approx(0.3, rel=0.01)

@@ -173,7 +173,9 @@ def test_load_noise_is_a_floor_that_only_a_longer_record_lowers():
     assert found.floor == pytest.approx(Z * np.sqrt(0.05 / (2 * np.pi * 0.5 * 300)), rel=0.3)
     assert 0.9 * found.present < found.floor <= found.present
     assert found.duration == pytest.approx(300 * (found.present / 0.005) ** 2, rel=0.05)
-    assert "that part is load noise" in found.describe() and "Record for longer" in found.warnings[-1]
+    assert (
+        "that part comes from random loads" in found.describe() and "Record for longer" in found.warnings[-1]
+    )
 
 
 @pytest.mark.slow
