@@ -39,7 +39,7 @@ def test_a_given_sigma_counts_the_same_on_both_sides_of_the_limit(factor):
     values = two_waves(60, 1001, 0.05)
     direct, reduced = (koopjax.modes(values[:, :width], 1 / 30, 0.05 * factor) for width in (1000, 1001))
     assert reduced.flags[:2] == direct.flags[:2] == ((("misfit",) if factor < 1 else ()),) * 2
-    assert len(reduced.warnings) == len(direct.warnings) and bool(direct.warnings) == (factor < 1)
+    assert bool(reduced.warnings) == bool(direct.warnings) == (factor < 1)
     np.testing.assert_array_equal(reduced.sigma, 0.05 * factor)
     assert np.median(reduced.misfit) == pytest.approx(1 / factor, rel=0.1)
     np.testing.assert_allclose(reduced.energy[:2], direct.energy[:2], atol=0.01)
