@@ -21,6 +21,7 @@ from .._noise.sigma import Noise, resolve_sigma
 from .._progress import stage
 from .._results.mode_flags import Flag
 from . import wide
+from .history.review import review
 from .model_fit import ModelFit
 from .nonlinear_swings import join_nonlinear_swings
 from .pulses import first_row_after_pulse, flag_pulse_terms
@@ -161,7 +162,11 @@ def fit_channels(record: Record, noise: Noise, request: FitRequest) -> Fitted:
     fit = flag_pulse_terms(record, fit)
     if not request.rank:
         fit = join_nonlinear_swings(record, fit)
-    return Fitted(fit, ringdown)
+
+    def refit(part: Record) -> ModelFit:
+        return _stochastic(part, noise, request, reason="").fit
+
+    return Fitted(review(record, fit, refit if fit.model == "stochastic" else None), ringdown)
 
 
 def _fit_any_width(record: Record, noise: Noise, request: FitRequest) -> ModelFit:

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from ..stochastic.innovations import solve_regularized
 from .isolation import ModeSignal
@@ -79,6 +79,19 @@ _MAX_FREQUENCY_CHANGE = (
 _EXTRA_LAG_CHOICES = (0, 2, 4, 8, 12)  # The lags by which a stretch's background may differ from the rest.
 
 
+# A change in damping leaves the size of the prediction errors as it was. Where that size differs by this many
+# standard errors, the loads have changed, and the background gets at least this many lags of its own (tuned).
+_LOAD_CHANGE_ERRORS = 3.0
+_LAGS_IF_LOADS_DIFFER = 4
+
+# Least squares overstates the decay rate of n samples by about 1/n. Where the amplitude is unusually large,
+# as in growth, the bias is smaller, so the correction is at most this many standard errors.
+_MAX_BIAS_ERRORS = 0.5
+
+# The standard errors of a stretch are widened by this factor, as its edges are estimated too (tuned).
+_EDGE_ALLOWANCE = 1.15
+
+
 class Quantity(enum.IntEnum):
     """What may change. The value is its index in an exponent's (real, imaginary) parts."""
 
@@ -108,6 +121,7 @@ class StretchFit(NamedTuple):
         stop: The sample after its last.
         exponent: The estimate.
         covariance: Of its real and imaginary parts.
+        error_variance: The variance of the prediction errors there.
         is_visible: Whether the oscillation stands out of the background there.
     """
 
@@ -115,6 +129,7 @@ class StretchFit(NamedTuple):
     stop: int
     exponent: complex
     covariance: Float[np.ndarray, "2 2"]
+    error_variance: float
     is_visible: bool
 
     @property
@@ -144,6 +159,12 @@ class _Window(NamedTuple):
     quantity: Quantity
     score: float
     threshold: float
+
+
+def _corrected(fit: StretchFit, equation_count: int) -> StretchFit:
+    """Return a stretch's estimate as it is reported: less its bias, and allowing for its uncertain edges."""
+    bias = min(1 / equation_count, _MAX_BIAS_ERRORS * np.sqrt(fit.covariance[0, 0]))
+    return fit._replace(exponent=fit.exponent + bias, covariance=_EDGE_ALLOWANCE**2 * fit.covariance)
 
 
 def _pole_polynomial(exponent: complex) -> Float[np.ndarray, " 3"]:
@@ -278,27 +299,36 @@ class ChangeTest:
         exponent = complex(exponents[np.abs(exponents - self._signal.exponent).argmin()])
         return exponent, np.polydiv(polynomial, _pole_polynomial(exponent))[0]
 
-    def _fit_pole(self, whitened: _Whitened, equations: Int[np.ndarray, " n"]) -> StretchFit:
-        """Estimate the exponent from these equations. The background may differ there, if they show it."""
+    def _fit_pole(
+        self, whitened: _Whitened, equations: Int[np.ndarray, " n"], *, loads_differ: bool = False
+    ) -> StretchFit:
+        """Estimate the exponent from these equations.
+
+        The background may differ there if they show it, and in any case with `loads_differ`.
+        """
         filtered = whitened.filtered[equations]
         first = int(self._samples[equations[0]])
         stop = int(self._samples[equations[-1]]) + 1
         lag_choices = [lags for lags in _EXTRA_LAG_CHOICES if lags * _SAMPLES_PER_LAG <= len(equations)]
+        if loads_differ:
+            lag_choices = [
+                lags for lags in lag_choices if lags >= min(_LAGS_IF_LOADS_DIFFER, lag_choices[-1])
+            ]
         local = self._local_autoregression(filtered, lag_choices)
         if local is None:
-            return StretchFit(first, stop, self._signal.exponent, np.eye(2), is_visible=False)
+            return StretchFit(first, stop, self._signal.exponent, np.eye(2), np.nan, is_visible=False)
         exponent, own_background = local
-        filtered = signal.lfilter(own_background, [1.0], filtered, axis=0)[len(own_background) - 1 :]
+        filtered = np.column_stack([np.convolve(column, own_background, "valid") for column in filtered.T])
         errors = filtered @ _pole_polynomial(exponent)
         whitener = np.convolve(_pole_polynomial(exponent), np.convolve(whitened.background, own_background))
 
         # One Gauss–Newton step gives the covariance. It may also allow for a change in the ratio of the
         # loads to the sensor noise: white noise adds the whitener's own autocorrelation to the errors'.
         autocorrelation = np.correlate(whitener, whitener, "full")[len(whitener) :]
-        noise_regressor = signal.lfilter(np.append(0, autocorrelation), [1.0], errors)
+        noise_regressor = np.convolve(errors, np.append(0, autocorrelation))[: len(errors)]
         lagged_errors = [_delayed(errors, lag) for lag in range(1, len(own_background))]
         regressors = np.column_stack([_shift_regressors(filtered, exponent), *lagged_errors, noise_regressor])
-        sizes = [regressors.shape[1] - 1, regressors.shape[1]]
+        sizes = [regressors.shape[1]] if loads_differ else [regressors.shape[1] - 1, regressors.shape[1]]
         step, covariance = _best_nested_fit(regressors, errors, sizes, np.log(len(errors)))
 
         frequencies = exponent.imag * np.array([1, 1 - _FLANK_DISTANCE, 1 + _FLANK_DISTANCE])
@@ -306,7 +336,14 @@ class ChangeTest:
         stands_out = np.sqrt(gains[1] * gains[2]) > _MIN_PROMINENCE * gains[0]
         is_same_mode = abs(exponent.imag / self._signal.exponent.imag - 1) < _MAX_FREQUENCY_CHANGE
         is_visible = bool(stands_out and is_same_mode)
-        return StretchFit(first, stop, exponent + complex(*step[:2]), covariance[:2, :2], is_visible)
+        return StretchFit(
+            first,
+            stop,
+            exponent + complex(*step[:2]),
+            covariance[:2, :2],
+            float(np.mean(errors**2)),
+            is_visible,
+        )
 
     def _windows(self, count: int) -> Int[np.ndarray, "2 windows"]:
         """Return the first and stop of the windows among `count` equations that leave a stretch outside."""
@@ -375,8 +412,11 @@ class ChangeTest:
 
     def _is_confirmed(self, whitened: _Whitened, first: int, stop: int, window: _Window) -> bool:
         """Return whether a window differs, by enough to matter, from the rest of `first` to `stop`."""
-        inside = self._fit_pole(whitened, np.arange(window.first, window.stop))
-        outside = self._fit_pole(whitened, np.r_[first : window.first, window.stop : stop])
+        parts = np.arange(window.first, window.stop), np.r_[first : window.first, window.stop : stop]
+        inside, outside = (self._fit_pole(whitened, equations) for equations in parts)
+        log_ratio = np.log((inside.error_variance + 1e-300) / (outside.error_variance + 1e-300))
+        if abs(log_ratio) > _LOAD_CHANGE_ERRORS * np.sqrt(sum(2 / len(equations) for equations in parts)):
+            inside, outside = (self._fit_pole(whitened, equations, loads_differ=True) for equations in parts)
         if not (inside.is_visible and outside.is_visible):
             # What rises out of the noise and is still growing at the end has changed, whatever it was before.
             is_last = window.stop == len(self._samples)
@@ -433,6 +473,9 @@ class ChangeTest:
                 false_alarms = false_alarms._replace(frequency=_REFINING_FALSE_ALARM)
         if not accepted:
             return None
-        stretches = [self._fit_pole(whitened, np.arange(first, stop)) for first, stop in pairwise(edges)]
+        stretches = [
+            _corrected(self._fit_pole(whitened, np.arange(first, stop)), stop - first)
+            for first, stop in pairwise(edges)
+        ]
         quantities = frozenset(window.quantity for window in accepted)
         return Segmentation(stretches, quantities, int(self._samples[accepted[0].first]))

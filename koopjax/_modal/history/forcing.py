@@ -19,8 +19,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
-from scipy import signal as scipy_signal
+from jaxtyping import Bool, Complex, Float, Inexact
+from scipy import fft
 
 from ..stochastic.timeline import Timeline
 from .isolation import ModeSignal
@@ -113,15 +113,18 @@ class Envelope:
     carrier: float
     width: float
 
-    def _smooth(self, values: np.ndarray) -> np.ndarray:
+    def _smooth(self, values: Inexact[np.ndarray, " time"]) -> Complex[np.ndarray, " time"]:
         reach = int(4 * self.width)
         kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / self.width) ** 2)
-        return scipy_signal.fftconvolve(values, kernel / kernel.sum(), mode="same")
+        size = fft.next_fast_len(len(values) + 2 * reach)
+        return fft.ifft(fft.fft(values, size) * fft.fft(kernel / kernel.sum(), size))[
+            reach : reach + len(values)
+        ]
 
     @cached_property
     def _coverage(self) -> Float[np.ndarray, " time"]:
         """The share of the smoother's weight, at each time, that falls on samples that are present."""
-        return self._smooth(np.append(False, self.signal.samples.linked()).astype(float))
+        return self._smooth(np.append(False, self.signal.samples.linked()).astype(float)).real
 
     @cached_property
     def known(self) -> Bool[np.ndarray, " time"]:
@@ -225,7 +228,8 @@ class Envelope:
         frequencies, weights = self.frequencies(span)
         linked = self.signal.samples.linked()[span.start : span.stop - 1]
         phase = np.cumsum((frequencies - np.average(frequencies, weights=weights)) * linked)
-        wander = scipy_signal.detrend(phase).std()
+        time = np.linspace(0, 1, len(phase))
+        wander = np.std(phase - np.polyval(np.polyfit(time, phase, 1), time))
         return bool(wander > max(_MIN_PHASE_OVER_AMPLITUDE * variation, _MIN_PHASE_WANDER))
 
     def _when_quiet(self) -> tuple[float, bool]:

@@ -5,15 +5,19 @@ then doubts each of them. So the oscillations are reviewed strongest first, what
 turns out to change or to be forced takes in its other pieces, and loses the doubts that they caused.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Set
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._io.record import Record
+from ..._results.mode_flags import NOT_COUNTED, Flag
 from .. import steady
 from ..model_fit import Change, Episode, LocalEstimate, ModelFit, Oscillation
+from ..stretches import TooShortError
 from .change import ChangeTest, FalseAlarms, Quantity, Segmentation, StretchFit
 from .forcing import Envelope, envelope_of
 from .isolation import Isolator, ModeSignal
@@ -28,7 +32,7 @@ _WARNING_FALSE_ALARM = FalseAlarms(recent_fall=0.06)
 
 # The doubts that a change or a forcing can cause. An oscillation that has one is reviewed only if it holds
 # this share of the energy, as the many weak ones would use up the false alarms.
-_DOUBTS = frozenset({"noise", "fragile", "unresolved"})
+_DOUBTS: frozenset[str] = frozenset({Flag.NOISE, Flag.FRAGILE, Flag.UNRESOLVED})
 _MIN_SHARE_IF_DOUBTED = 0.05
 
 _MIN_CYCLES = 8  # A shorter record cannot show two stretches.
@@ -53,11 +57,58 @@ _MAX_PIECE_WIDTH = 0.25
 # wanders, even if the grid's response to it is not level.
 _MAX_WANDERING_DAMPING = 0.005
 
-# A fundamental is taken to be forced on the word of its harmonics only below this damping ratio. Above it,
-# its frequency is too vague to rule out a coincidence.
-_MAX_FUNDAMENTAL_DAMPING = 0.03
+# A frequency may match a multiple by chance. So an oscillation that is not sustained itself counts as a
+# fundamental only if the harmonic follows its phase, with this squared correlation.
+_MIN_PHASE_LOCKING = 0.5
+
+# A ringdown fit can hide a change only in a doubted pole, or in two whose frequencies are within this ratio.
+_SPLIT_RATIO = 1.15
+
+# The modes are fitted again without the rows of a passing forcing if that holds this share of the energy,
+# and leaves this share of the rows. A weaker one does them little harm, and a longer one is nearly steady.
+_MIN_SHARE_FOR_REFIT = 0.05
+_MIN_ROWS_LEFT = 0.5
+
+# In that second fit, a pole this near a forcing's frequency, as a share of it, and with less damping than
+# that, is the tail of the forcing beyond its edges.
+_TAIL_DISTANCE = 0.04
 
 _NORMAL_95 = 1.96
+
+
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """An oscillation under review, with the views of it that several checks share."""
+
+    isolator: Isolator
+    oscillation: Oscillation
+
+    @cached_property
+    def signal(self) -> ModeSignal:
+        return self.isolator.isolate(self.oscillation.exponent, self.oscillation.phasor)
+
+    @property
+    def can_be_followed(self) -> bool:
+        samples = self.signal.samples
+        return bool(samples.linked().sum() >= _MIN_CYCLES * self.signal.period and samples.values.any())
+
+    @property
+    def is_sustained(self) -> bool:
+        return Flag.SUSTAINED in self.oscillation.flags
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        """The envelope about the mean frequency of all that lies near the pole."""
+        return envelope_of(self.signal)
+
+    @cached_property
+    def cleared(self) -> Envelope:
+        """The envelope about the pole's own frequency, smoothed until it stands clear of the background."""
+        return envelope_of(self.signal, recentre=False).cleared()
+
+    @property
+    def grows(self) -> bool:
+        return (self.cleared if self.is_sustained else self.envelope).grows_visibly()
 
 
 class _Finding(NamedTuple):
@@ -77,10 +128,10 @@ class _Finding(NamedTuple):
 
 
 def _with_flags(
-    oscillation: Oscillation, add: tuple[str, ...] = (), drop: frozenset[str] = frozenset()
+    oscillation: Oscillation, add: tuple[str, ...] = (), drop: Set[str] = frozenset()
 ) -> Oscillation:
     kept = [flag for flag in oscillation.flags if flag not in drop]
-    return replace(oscillation, flags=tuple(dict.fromkeys([*kept, *add])))
+    return replace(oscillation, flags=tuple(dict.fromkeys(map(str, [*kept, *add]))))
 
 
 def _damping(exponent: complex) -> float:
@@ -118,7 +169,7 @@ def _as_forced(isolator: Isolator, oscillation: Oscillation, envelope: Envelope)
     # A forcing has no damping. What lasts for a time T cannot be told from a rate, or a shift, of 1/T.
     covariance = np.diag([1 / duration**2, 1 / duration**2 + (wander / _NORMAL_95) ** 2])
     reach = wander + 2 * np.pi / duration + _SWEEP_MARGIN * mean
-    forced = _with_flags(oscillation, add=("sustained",), drop=_DOUBTS)
+    forced = _with_flags(oscillation, add=(Flag.SUSTAINED,), drop=_DOUBTS)
     forced = replace(forced, episode=_episode(isolator, envelope))
     return _Finding(forced, envelope, (mean - reach, mean + reach), (1j * mean, covariance))
 
@@ -150,10 +201,10 @@ def _as_changing(
     signal = envelope.signal
     stretches = [stretch for stretch in found.stretches if stretch.is_visible] or found.stretches
     recent = stretches[-1]
-    flags: tuple[str, ...] = ("changing",)
+    flags: tuple[str, ...] = (Flag.CHANGING,)
     if _is_growing(recent.exponent, recent.covariance, recent.stop - recent.first, _RECENT_GROWTH_ERRORS):
-        flags = ("growing", "changing")
-    changing = _with_flags(oscillation, add=flags, drop=_DOUBTS | {"sustained", "harmonic"})
+        flags = (Flag.GROWING, Flag.CHANGING)
+    changing = _with_flags(oscillation, add=flags, drop=_DOUBTS | {Flag.SUSTAINED, Flag.HARMONIC})
     changing = replace(changing, change=_change(isolator, signal, found, is_clear=True))
 
     exponents = np.array([stretch.exponent for stretch in stretches]) / signal.step
@@ -176,62 +227,59 @@ def _line_of(oscillation: Oscillation, rows: int) -> tuple[float, float]:
     return oscillation.exponent.imag - reach, oscillation.exponent.imag + reach
 
 
-def _examine_sustained(isolator: Isolator, oscillation: Oscillation, signal: ModeSignal) -> _Finding | None:
+def _check_forcing(subject: _Subject, *, has_inputs: bool) -> _Finding | None:
+    """Return the oscillation as a forced one if its envelope shows that, or else None."""
+    # What a known input drives is explained already, however it comes and goes.
+    if has_inputs or subject.grows:
+        return None
+    if subject.is_sustained and subject.cleared.decays_visibly():
+        return None
+    if subject.envelope.is_wandering_forcing() or subject.envelope.is_forced_burst():
+        return _as_forced(subject.isolator, subject.oscillation, subject.envelope)
+    return None
+
+
+def _check_sustained(subject: _Subject) -> _Finding | None:
     """Check an oscillation that the model calls sustained. None means that it must be tested for change."""
-    envelope = envelope_of(signal, recentre=False)
-    cleared = envelope.cleared()
-    line = _line_of(oscillation, isolator.outputs.length)
+    oscillation = subject.oscillation
+    cleared = subject.cleared
+    line = _line_of(oscillation, subject.isolator.outputs.length)
     if cleared.decays_visibly():
         exponent, covariance = cleared.mean_exponent()
-        decaying = replace(_with_flags(oscillation, drop=frozenset({"sustained"})), rings_down=True)
-        return _Finding(decaying, cleared, line, (exponent / signal.step, covariance / signal.step**2))
-    if cleared.grows_visibly():
+        step = subject.signal.step
+        decaying = replace(_with_flags(oscillation, drop={Flag.SUSTAINED}), rings_down=True)
+        return _Finding(decaying, cleared, line, (exponent / step, covariance / step**2))
+    if subject.grows or subject.envelope.may_be_spell_of_low_damping():
         return None
-    if envelope.is_wandering_forcing() or envelope.is_forced_burst():
-        return _as_forced(isolator, oscillation, envelope_of(signal))
-    if envelope.may_be_spell_of_low_damping():
-        return None
-    return _Finding(replace(oscillation, episode=_episode(isolator, cleared)), cleared, line)
+    return _Finding(replace(oscillation, episode=_episode(subject.isolator, cleared)), cleared, line)
 
 
-def _examine(
-    isolator: Isolator, oscillation: Oscillation, share_of_alarms: float, has_inputs: bool
-) -> _Finding:
-    """Return what the record says of one oscillation."""
-    signal = isolator.isolate(oscillation.exponent, oscillation.phasor)
-    if signal.samples.linked().sum() < _MIN_CYCLES * signal.period or not signal.samples.values.any():
-        return _Finding(oscillation)
-    is_sustained = "sustained" in oscillation.flags
-    if is_sustained and (finding := _examine_sustained(isolator, oscillation, signal)):
+def _check_change(subject: _Subject, share_of_alarms: float) -> _Finding:
+    """Return what the record says of an oscillation that is not plainly forced."""
+    if subject.is_sustained and (finding := _check_sustained(subject)):
         return finding
-    envelope = envelope_of(signal)
-    grows = envelope.cleared().grows_visibly() if is_sustained else envelope.grows_visibly()
-    # What a known input drives is explained already, however it comes and goes.
-    if not (has_inputs or grows) and (envelope.is_wandering_forcing() or envelope.is_forced_burst()):
-        return _as_forced(isolator, oscillation, envelope)
-
-    test = ChangeTest(signal)
+    isolator = subject.isolator
+    oscillation = subject.oscillation
+    test = ChangeTest(subject.signal)
     if found := test.search(FalseAlarms(*(share_of_alarms * chance for chance in _FALSE_ALARMS))):
-        is_undamped = all(abs(stretch.damping) < _MAX_WANDERING_DAMPING for stretch in found.stretches)
-        if (
-            is_undamped
-            and Quantity.FREQUENCY in found.quantities
-            and not (grows or envelope.decays_visibly())
-        ):
+        envelope = subject.envelope
+        typical_damping = np.median([abs(stretch.damping) for stretch in found.stretches])
+        wanders = Quantity.FREQUENCY in found.quantities and typical_damping < _MAX_WANDERING_DAMPING
+        if wanders and not (subject.grows or envelope.decays_visibly()):
             return _as_forced(isolator, oscillation, envelope)
         return _as_changing(isolator, oscillation, envelope, found)
-    if is_sustained:
-        if grows:
-            return _Finding(_with_flags(oscillation, add=("growing",), drop=frozenset({"sustained"})))
-        return _Finding(replace(oscillation, episode=_episode(isolator, envelope)))
+    if subject.is_sustained and subject.grows:
+        return _Finding(_with_flags(oscillation, add=(Flag.GROWING,), drop={Flag.SUSTAINED}))
+    if subject.is_sustained:
+        return _Finding(replace(oscillation, episode=_episode(isolator, subject.cleared)))
     if found := test.search(_WARNING_FALSE_ALARM):
-        oscillation = replace(oscillation, change=_change(isolator, signal, found, is_clear=False))
+        oscillation = replace(oscillation, change=_change(isolator, subject.signal, found, is_clear=False))
     return _Finding(oscillation)
 
 
-def _agree(first: Complex[np.ndarray, " n"], second: Complex[np.ndarray, " n"]) -> bool:
+def _squared_correlation(first: Complex[np.ndarray, " n"], second: Complex[np.ndarray, " n"]) -> float:
     norms = np.vdot(first, first).real * np.vdot(second, second).real
-    return bool(abs(np.vdot(first, second)) ** 2 > _MIN_AGREEMENT * norms)
+    return float(abs(np.vdot(first, second)) ** 2 / (norms + 1e-300))
 
 
 def _is_piece(
@@ -248,16 +296,21 @@ def _is_piece(
     if not low - slack <= other.exponent.imag <= high + slack:
         return False
     if finding.oscillation.change is None and not is_doubted:
-        is_narrow = "sustained" in other.flags or half_width < _MAX_PIECE_WIDTH * (high - low)
+        is_narrow = Flag.SUSTAINED in other.flags or half_width < _MAX_PIECE_WIDTH * (high - low)
         # Beside a steady tone, a pole that the model trusts is an oscillation of its own.
         if finding.pooled is None or not is_narrow:
             return False
-    if _agree(finding.oscillation.phasor / spread, other.phasor / spread):
+    if _squared_correlation(finding.oscillation.phasor / spread, other.phasor / spread) > _MIN_AGREEMENT:
         return True
     # Pieces that nearly cancel each other can have any shape, but they still isolate the same waveform.
+    subject = _Subject(isolator, other)
+    if not subject.can_be_followed:
+        return False
     rows = isolator.outputs.length
-    envelope = envelope_of(isolator.isolate(other.exponent, other.phasor), recentre=False)
-    return _agree(finding.envelope.waveform(rows), envelope.waveform(rows))
+    return (
+        _squared_correlation(finding.envelope.waveform(rows), subject.envelope.waveform(rows))
+        > _MIN_AGREEMENT
+    )
 
 
 def _pooled(isolator: Isolator, finding: _Finding) -> Oscillation:
@@ -292,6 +345,17 @@ def _energy(oscillation: Oscillation, spread: Float[np.ndarray, " channels"]) ->
     return float(np.sum(oscillation.mean_square / spread**2))
 
 
+def _is_phase_locked(harmonic: _Subject, fundamental: _Subject) -> bool:
+    """Return whether the harmonic's phase is a whole multiple of the fundamental's, up to a constant."""
+    if not (harmonic.can_be_followed and fundamental.can_be_followed):
+        return False
+    rows = harmonic.isolator.outputs.length
+    multiple = round(harmonic.oscillation.exponent.imag / fundamental.oscillation.exponent.imag)
+    observed = harmonic.cleared.waveform(rows)
+    expected = np.abs(observed) * np.exp(1j * multiple * np.angle(fundamental.envelope.waveform(rows)))
+    return _squared_correlation(observed, expected) > _MIN_PHASE_LOCKING
+
+
 def _link_harmonics(isolator: Isolator, oscillations: list[Oscillation]) -> list[Oscillation]:
     """Flag the harmonics among oscillations that are given strongest first, and make their flags agree.
 
@@ -300,75 +364,189 @@ def _link_harmonics(isolator: Isolator, oscillations: list[Oscillation]) -> list
     """
     linked = list(oscillations)
     for k, harmonic in enumerate(oscillations):
-        if "sustained" not in harmonic.flags:
+        if not {Flag.SUSTAINED, Flag.GROWING} & set(harmonic.flags):
             continue
-        linked[k] = _with_flags(harmonic, drop=frozenset({"harmonic"}))
+        linked[k] = _with_flags(harmonic, drop={Flag.HARMONIC})
         for j, base in enumerate(linked[:k]):
-            is_narrow = _damping(base.exponent) < _MAX_FUNDAMENTAL_DAMPING
-            if not is_narrow or {"harmonic", "noise", "slow"} & set(base.flags):
+            if {Flag.HARMONIC, Flag.NOISE, *NOT_COUNTED} & set(base.flags) or not steady.is_harmonic(
+                harmonic.exponent.imag,
+                np.sqrt(harmonic.covariance[1, 1]),
+                base.exponent.imag,
+                np.sqrt(base.covariance[1, 1]),
+            ):
                 continue
-            frequencies = harmonic.exponent.imag, base.exponent.imag
-            errors = np.sqrt([harmonic.covariance[1, 1], base.covariance[1, 1]])
-            if not steady.is_harmonic(frequencies[0], errors[0], frequencies[1], errors[1]):
+            fundamental = _Subject(isolator, base)
+            both_sustained = fundamental.is_sustained and Flag.SUSTAINED in harmonic.flags
+            if not both_sustained and not _is_phase_locked(_Subject(isolator, harmonic), fundamental):
                 continue
-            linked[k] = _with_flags(harmonic, add=("harmonic",), drop=frozenset({"fragile"}))
-            if "sustained" not in base.flags:
-                envelope = envelope_of(isolator.isolate(base.exponent, base.phasor))
-                if "growing" in base.flags or envelope.decays_visibly():
-                    linked[k] = replace(_with_flags(linked[k], drop=frozenset({"sustained"})), episode=None)
-                else:
-                    unchanged = replace(_with_flags(base, drop=frozenset({"changing"})), change=None)
-                    linked[j] = _pooled(isolator, _as_forced(isolator, unchanged, envelope))
+            linked[k] = _with_flags(harmonic, add=(Flag.HARMONIC,), drop={Flag.FRAGILE})
+            if fundamental.is_sustained or Flag.SUSTAINED not in harmonic.flags:
+                break
+            if Flag.GROWING in base.flags or fundamental.envelope.decays_visibly():
+                linked[k] = replace(_with_flags(linked[k], drop={Flag.SUSTAINED}), episode=None)
+            else:
+                unchanged = replace(_with_flags(base, drop={Flag.CHANGING}), change=None)
+                linked[j] = _pooled(isolator, _as_forced(isolator, unchanged, fundamental.envelope))
             break
     return linked
 
 
-def review(record: Record, fit: ModelFit) -> ModelFit:
-    """Return the fit with each oscillation's change or episode, and with the flags that follow from them."""
-    rows = len(record.values)
-    by_energy = sorted(fit.oscillations, key=lambda each: -_energy(each, fit.spread))
-    resonant = [
-        each for each in by_energy if "slow" not in each.flags and _damping(each.exponent) < _MAX_DAMPING
-    ]
-    total_energy = sum(_energy(each, fit.spread) for each in resonant) + 1e-300
-    shares = {each: _energy(each, fit.spread) / total_energy for each in resonant}
-    candidates = [
-        each
-        for each in resonant
-        if "sustained" in each.flags or not _DOUBTS & set(each.flags) or shares[each] >= _MIN_SHARE_IF_DOUBTED
-    ]
-    if not candidates:
-        return fit
+def _is_clean_ringdown(fit: ModelFit) -> bool:
+    """Return whether a few distinct, freely decaying waves explain the record, so that none can change."""
+    frequencies = np.sort([each.exponent.imag for each in fit.oscillations])
+    are_distinct = (frequencies[1:] > _SPLIT_RATIO * frequencies[:-1]).all()
+    has_flags = any(each.flags for each in fit.oscillations)
+    return bool(fit.model == "ringdown" and are_distinct and not has_flags and not fit.warnings)
 
-    isolator = Isolator(record, fit.disturbances)
-    reviewed = {each: each for each in by_energy}
-    for oscillation in candidates:
-        if oscillation not in reviewed:
-            continue
-        # Half of the false alarms are shared out equally, and half by energy, as trouble raises the energy.
-        share_of_alarms = (1 / len(candidates) + shares[oscillation]) / 2
-        finding = _examine(isolator, oscillation, share_of_alarms, bool(record.inputs))
-        later = by_energy[by_energy.index(oscillation) + 1 :]
-        pieces = [
-            other for other in later if other in reviewed and _is_piece(isolator, other, finding, fit.spread)
-        ]
-        for piece in pieces:
-            del reviewed[piece]
 
-        result = finding.oscillation
-        was_misread = bool(_DOUBTS & set(oscillation.flags)) or ("sustained" in oscillation.flags) != (
-            "sustained" in result.flags
+def _flag_steady_growth(oscillation: Oscillation, rows: int) -> Oscillation:
+    """Flag an oscillation that the model trusts, and that grows over the record as a whole."""
+    is_plain = not (_DOUBTS | NOT_COUNTED | {Flag.SUSTAINED, Flag.CHANGING}) & set(oscillation.flags)
+    if is_plain and _is_growing(oscillation.exponent, oscillation.covariance, rows, _GROWTH_ERRORS):
+        return _with_flags(oscillation, add=(Flag.GROWING,))
+    return oscillation
+
+
+def _candidates(fit: ModelFit) -> dict[Oscillation, float]:
+    """Return the oscillations to review, strongest first, each with its share of the resonant energy."""
+    energies = {
+        each: _energy(each, fit.spread)
+        for each in fit.oscillations
+        if not NOT_COUNTED & set(each.flags) and _damping(each.exponent) < _MAX_DAMPING
+    }
+    total = sum(energies.values()) + 1e-300
+    shares = {}
+    for each in sorted(energies, key=lambda each: -energies[each]):
+        flags = set(each.flags)
+        is_weak = (
+            _DOUBTS & flags and Flag.SUSTAINED not in flags and energies[each] < _MIN_SHARE_IF_DOUBTED * total
         )
-        # A drifting frequency widens the line, which the model takes for damping.
-        drifts = result.change is not None and result.change.in_frequency
-        if finding.pooled and (pieces or was_misread or drifts):
-            result = _pooled(isolator, finding)
-        elif not (_DOUBTS | {"sustained", "changing"}) & set(result.flags):
-            if _is_growing(result.exponent, result.covariance, rows, _GROWTH_ERRORS):
-                result = _with_flags(result, add=("growing",))
-        reviewed[oscillation] = result
+        # The ringdown model has already explained a swing whose frequency follows its amplitude.
+        is_nonlinear_swing = Flag.MODULATED in flags and each.rings_down and Flag.SUSTAINED not in flags
+        if not (is_weak or is_nonlinear_swing):
+            shares[each] = energies[each] / total
+    return shares
 
-    oscillations = _link_harmonics(isolator, list(reviewed.values()))
-    if len(oscillations) < len(fit.oscillations):
+
+def _conclude(
+    isolator: Isolator, original: Oscillation, finding: _Finding, *, had_pieces: bool
+) -> Oscillation:
+    """Return the reviewed oscillation, with the model's own values unless the finding discredits them."""
+    result = finding.oscillation
+    lost_flags = set(original.flags) - set(result.flags)
+    became_sustained = Flag.SUSTAINED in result.flags and Flag.SUSTAINED not in original.flags
+    # A drifting frequency widens the line, which the model takes for damping.
+    drifts = result.change is not None and result.change.in_frequency
+    if finding.pooled is not None and (had_pieces or lost_flags or became_sustained or drifts):
+        return _pooled(isolator, finding)
+    return result
+
+
+def _review_each(record: Record, fit: ModelFit) -> list[Oscillation]:
+    """Return the oscillations after their review, strongest first, less those that are pieces of others."""
+    pending = sorted(fit.oscillations, key=lambda each: -_energy(each, fit.spread))
+    shares = {} if _is_clean_ringdown(fit) else _candidates(fit)
+    if not shares:
+        return pending
+    isolator = Isolator(record, fit.disturbances)
+    subjects = [subject for each in shares if (subject := _Subject(isolator, each)).can_be_followed]
+    reviewed = []
+
+    def accept(subject: _Subject, finding: _Finding) -> None:
+        pending.remove(subject.oscillation)
+        pieces = [other for other in pending if _is_piece(isolator, other, finding, fit.spread)]
+        for piece in pieces:
+            pending.remove(piece)
+        reviewed.append(_conclude(isolator, subject.oscillation, finding, had_pieces=bool(pieces)))
+
+    # Forcings go first, or one could be taken for a change in the mode beside it.
+    for subject in subjects:
+        if subject.oscillation in pending and (
+            forced := _check_forcing(subject, has_inputs=bool(record.inputs))
+        ):
+            accept(subject, forced)
+    for subject in subjects:
+        if subject.oscillation in pending:
+            # Half of the false alarms are shared equally, and half by energy, as trouble raises the energy.
+            share_of_alarms = (1 / len(subjects) + shares[subject.oscillation]) / 2
+            accept(subject, _check_change(subject, share_of_alarms))
+    return _link_harmonics(isolator, sorted(reviewed + pending, key=lambda each: -_energy(each, fit.spread)))
+
+
+def _is_tail(oscillation: Oscillation, forced: list[Oscillation]) -> bool:
+    """Return whether a pole of the second fit is only what a forcing left beyond its edges."""
+    frequency = oscillation.exponent.imag
+    is_near = any(abs(frequency / each.exponent.imag - 1) < _TAIL_DISTANCE for each in forced)
+    return (
+        is_near and _damping(oscillation.exponent) < _TAIL_DISTANCE and Flag.GROWING not in oscillation.flags
+    )
+
+
+def _passing_episodes(
+    oscillations: list[Oscillation], spread: Float[np.ndarray, " channels"]
+) -> list[Episode]:
+    """Return the episodes of the strong forcings that are absent for a part of the record."""
+    total = sum(_energy(each, spread) for each in oscillations if _damping(each.exponent) < _MAX_DAMPING)
+    return [
+        each.episode
+        for each in oscillations
+        if each.episode is not None
+        and (each.episode.starts_inside or each.episode.ends_inside)
+        and _energy(each, spread) > _MIN_SHARE_FOR_REFIT * total
+    ]
+
+
+def _refit_without(
+    record: Record, episodes: list[Episode], refit: Callable[[Record], ModelFit]
+) -> list[Oscillation] | None:
+    """Return the reviewed modes of the record without those episodes, or None if too little is left."""
+    during = [(record.time >= episode.start) & (record.time <= episode.end) for episode in episodes]
+    rows = np.flatnonzero(~np.any(during, axis=0))
+    # The last rows must stay, or a mode that has just lost its damping would be judged by its past.
+    if len(rows) < _MIN_ROWS_LEFT * len(record.values) or not all(each.ends_inside for each in episodes):
+        return None
+    starts = np.flatnonzero((np.diff(rows, prepend=-2) > 1) | np.isin(rows, record.starts))
+    rest = replace(
+        record,
+        values=record.values[rows],
+        time=record.time[rows],
+        starts=tuple(starts.tolist()),
+        has_runs=True,
+    )
+    try:
+        fit = refit(rest)
+    except TooShortError:
+        return None
+    share_of_rows = len(rows) / len(record.values)
+    return [
+        replace(each, onset=int(rows[each.onset]), mean_square=each.mean_square * share_of_rows)
+        if each.rings_down
+        else replace(each, onset=int(rows[each.onset]))
+        for each in _review_each(rest, fit)
+        if not {Flag.SUSTAINED, Flag.HARMONIC} & set(each.flags)
+    ]
+
+
+def review(record: Record, fit: ModelFit, refit: Callable[[Record], ModelFit] | None = None) -> ModelFit:
+    """Return the fit with each oscillation's change or episode, and with the flags that follow from them.
+
+    Args:
+        record: The record that was fitted.
+        fit: The fit, by either model.
+        refit: Fits the stochastic model to another record, with the same options. A forcing that comes and
+            goes distorts the modes beside it, so with this they are taken from the rows without it.
+    """
+    oscillations = _review_each(record, fit)
+    notes = fit.notes
+    episodes = _passing_episodes(oscillations, fit.spread)
+    if episodes and refit is not None and (modes := _refit_without(record, episodes, refit)) is not None:
+        kept = [each for each in oscillations if {Flag.SUSTAINED, Flag.HARMONIC} & set(each.flags)]
+        oscillations = kept + [each for each in modes if not _is_tail(each, kept)]
+        spans = " and ".join(f"{episode.start:.0f} to {episode.end:.0f} s" for episode in episodes)
+        notes += (f"The modes that are not sustained were fitted again without the forcing's rows, {spans}.",)
+
+    oscillations = [_flag_steady_growth(each, len(record.values)) for each in oscillations]
+    if len(oscillations) != len(fit.oscillations) or notes != fit.notes:
+        # The shares of the energy have changed, and their errors with them.
         oscillations = [replace(each, energy_error=None) for each in oscillations]
-    return replace(fit, oscillations=tuple(oscillations))
+    return replace(fit, oscillations=tuple(oscillations), notes=notes)

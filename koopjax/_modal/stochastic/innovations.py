@@ -26,7 +26,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
-from scipy import linalg, signal
+from scipy import linalg
 
 from .series import Series, project_out
 
@@ -102,6 +102,9 @@ def _first_order_filter(
     zero: complex, drive: Inexact[np.ndarray, "*k time"]
 ) -> Inexact[np.ndarray, "*k time"]:
     """Return z with z[t] = zero · z[t−1] + drive[t], in real arithmetic if the zero is real."""
+    # This import is slow, and a ringdown's review needs this module without ever filtering.
+    from scipy import signal
+
     if zero.imag:
         return signal.lfilter([1.0], [1.0, -zero], drive)
     return signal.lfilter([1.0], [1.0, -zero.real], drive.real)
