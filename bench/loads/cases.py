@@ -13,8 +13,8 @@ from numpy.random import Generator
 
 import koopjax
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "oscillations"))
-from driven import DT, Grid, machines, oscillators, public_grid, sensed, size
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+from modal.driven import DT, Grid, machines, oscillators, public_grid, sensed, size
 
 SENSORS = 0.1  # white noise, over the ambient level
 
