@@ -1,1 +1,1 @@
-"""Synthetic systems and recordings, for the shipped studies and for trying the commands."""
+"""Synthetic data: `recordings` for trying the commands, and `simulate` for the shipped studies."""

@@ -1,64 +1,70 @@
-"""From a table to a Record, in one pass: stamps, runs, one row a sample, the timeline, then the channels."""
+"""Turn a table into a `Record`: find its time and its runs, put its rows in order, and choose channels."""
 
 import dataclasses
 
 from .._errors import InputError
 from .._text import listing
 from . import kinds
-from .channels.bulk import from_block
-from .channels.choice import from_columns
+from .channels.block import record_from_block
+from .channels.columns import record_from_columns
 from .layout.clocks import on_one_clock
-from .layout.pivot import pivoted, pivoted_in_order
+from .layout.long_tables import pivot_by_order, pivot_by_time
 from .layout.runs import find_runs
-from .options import Request
+from .options import ReadOptions
 from .record import Record
 from .replays import with_replay_marked
 from .table import Log, Table
-from .timing import timeline
+from .timing.irregular import resample
 from .timing.stamps import find_stamps
+from .timing.timeline import timeline_from_rows, timeline_from_stamps
 
 
-def _check_timeless(table: Table, asked: Request, log: Log) -> None:
-    if asked.time_unit:
+def _check_absent_time(table: Table, options: ReadOptions, log: Log) -> None:
+    """Say so if the options or the columns' names expect a time, though none was found."""
+    if options.time_unit:
         raise InputError("--time-unit was given, but no time column was found. Name it with --time.")
-    named = [c.name for c in table.columns if kinds.names_time_plainly(c.name, c.unit)]
-    if named and asked.time is None:
+    named = [column.name for column in table.columns if kinds.names_time_plainly(column.name, column.unit)]
+    if named and options.time is None:
         log.warnings.append(f"{listing(named)} could not be read as advancing time, so gaps cannot be seen.")
 
 
-def clean(table: Table, asked: Request, log: Log) -> Record:
+def clean(table: Table, options: ReadOptions, log: Log) -> Record:
+    """Return the record that a table holds, with every decision in `log` among its notes and warnings."""
     if table.length < 2:
         raise InputError("There are fewer than two rows of data. A record needs one row a sample.")
-    stamps = find_stamps(table, asked, log)
+    stamps = find_stamps(table, options, log)
     if stamps and not table.block:
-        table, stamps = on_one_clock(table, stamps, asked, log)
-    clocks = stamps.columns if stamps else []
-    rest = [column for column in table.columns if column not in clocks]
-    runs, labels = find_runs(rest, stamps.seconds if stamps else None, asked, log)
-    table = dataclasses.replace(table, columns=[c for c in table.columns if c not in clocks + labels])
-    if not table.columns and not table.block:
-        remedy = "give --runs none" if labels else "give --time none"
-        raise InputError(
-            f"The only column is taken for {'runs' if labels else 'time'}. If it is a signal, {remedy}."
-        )
+        table, stamps = on_one_clock(table, stamps, options, log)
+    time_columns = stamps.columns if stamps else []
+    other_columns = [column for column in table.columns if column not in time_columns]
+    runs, run_columns = find_runs(other_columns, stamps.seconds if stamps else None, options, log)
+    signals = [column for column in other_columns if column not in run_columns]
+    table = dataclasses.replace(table, columns=signals)
+    if not signals and not table.block:
+        role = "runs" if run_columns else "time"
+        raise InputError(f"The only column is taken for {role}. If it is a signal, give --{role} none.")
+
     if stamps is None:
-        _check_timeless(table, asked, log)
-        table = table if labels else pivoted_in_order(table, log)
-        line = timeline.from_rows(table, runs, asked, log)
+        _check_absent_time(table, options, log)
+        if not run_columns:
+            table = pivot_by_order(table, log)
+        timeline = timeline_from_rows(table, runs, options, log)
     else:
-        table, seconds, runs = pivoted(table, stamps, runs, log)
-        line = timeline.from_stamps(table, seconds, runs, asked, log)
+        table, seconds, runs = pivot_by_time(table, stamps, runs, log)
+        timeline = timeline_from_stamps(table, seconds, runs, options, log)
+
     if table.block:
-        record = from_block(table.block, clocks + labels, line, asked, log)
+        record = record_from_block(table.block, time_columns + run_columns, timeline, options, log)
     else:
-        record = from_columns(table.columns, line, asked, log)
-    in_order = {name: log.dropped[name] for name in record.columns if name in log.dropped}
+        record = record_from_columns(table.columns, timeline, options, log)
+    dropped_in_file_order = {name: log.dropped[name] for name in record.columns if name in log.dropped}
     record = dataclasses.replace(
         record,
-        has_runs=bool(line.run[0] != line.run[-1]),
-        time=line.end_to_end(record.time),
-        dropped=in_order | log.dropped,
+        has_runs=timeline.has_runs,
+        dropped=dropped_in_file_order | log.dropped,
         notes=tuple(dict.fromkeys(log.notes)),
         warnings=tuple(dict.fromkeys(log.warnings)),
     )
-    return with_replay_marked(record)
+    record = with_replay_marked(record)
+    # Resampling comes last, since it needs unwrapped angles and no missing values.
+    return resample(record) if timeline.is_irregular else record

@@ -1,5 +1,6 @@
-"""The reading options, as Python values or as typed on a command line."""
+"""The options of `read`, as Python values or as typed on a command line, and how they pick out columns."""
 
+import difflib
 import fnmatch
 import math
 import numbers
@@ -9,47 +10,75 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, check_between, suggest
+from .._errors import InputError, check_between
 from .._text import listing, printable
 
 Window = tuple[float, float]
+"""A start and an end in seconds. An open side is infinite."""
+
+Selector = str | int | Iterable[str | int]
+"""Names, globs or indices of columns: one, several, or text with commas between them."""
+
 _UNIT_AT_END = re.compile(r"\s*[\[(][^\[(]*[\])]$")
-_MOST_SUGGESTED = 5000  # names among which a misspelling is looked for
+# Searching more names than this for a misspelling or a glob takes noticeably long.
+_MAX_SEARCHED_NAMES = 5000
+# A name with commas in it is recognised if it has at most this many parts.
+_MAX_PARTS_OF_NAME = 20
+# A window's edges move back by this share of a step, so that a rounded stamp falls on the intended side.
+_WINDOW_SLACK = 0.1
 
 
-class Request(NamedTuple):
-    """The options of `read`, checked. Each outranks whatever the file seems to say."""
+class ReadOptions(NamedTuple):
+    """The options of `read` after checking; see there for each. They outrank what the file suggests."""
 
-    channels: Any = None
+    channels: Selector | None = None
     window: Window | None = None
     dt: float | None = None
     variable: str | None = None
-    reference: Any = None
-    time: Any = None
+    reference: str | int | None = None
+    time: str | int | None = None
     time_unit: str | None = None
     decimal: str | None = None
     time_axis: int | None = None
-    runs: Any = None
-    inputs: Any = None
+    runs: str | int | None = None
+    inputs: Selector | None = None
+
+    @property
+    def takes_every_row(self) -> bool:
+        """Whether the record will be as long as the file, so that the limit on rows applies to the file."""
+        return self.window is None and self.variable is None
 
 
-def is_none(option: Any) -> bool:
-    """Whether an option that names a column says that there is none."""
+def _brief(value: object) -> str:
+    """Return a value as an error message shows it. An array or a long list is described, not printed."""
+    shape = getattr(value, "shape", ())
+    if shape:
+        return f"an array of shape {tuple(shape)}"
+    if isinstance(value, list | tuple) and len(value) > 4:
+        return f"a list of {len(value):,} items"
+    return repr(value)
+
+
+def is_none(option: object) -> bool:
+    """Return whether an option that names a column says that there is no such column."""
     return isinstance(option, str) and option.casefold() == "none"
 
 
-def parse_axis(axis: Any) -> int | None:
+def parse_axis(axis: object) -> int | None:
+    """Return `time_axis` as a whole number, or None if it was not given."""
+    if axis is None:
+        return None
     if isinstance(axis, str) and re.fullmatch(r"\s*-?[0-9]\s*", axis):
         return int(axis)
-    if axis is not None and (not isinstance(axis, numbers.Integral) or isinstance(axis, bool)):
+    if not isinstance(axis, numbers.Integral) or isinstance(axis, bool):
         raise InputError(
-            f"--time-axis must be an axis: 0 for rows, 1 for columns, -1 the last; not {axis!r}."
+            f"--time-axis must be an axis: 0 for rows, 1 for columns, -1 the last; not {_brief(axis)}."
         )
-    return None if axis is None else int(axis)
+    return int(axis)
 
 
 def along_columns(axis: int | None) -> bool:
-    """Whether `time_axis` says that a table has a column for each sample."""
+    """Return whether `time_axis` says that a table has a column for each sample."""
     if axis not in (None, 0, 1, -1, -2):
         raise InputError(
             f"--time-axis {axis}: a table has the axes 0 (rows) and 1 (columns). Give one of them."
@@ -58,44 +87,54 @@ def along_columns(axis: int | None) -> bool:
 
 
 def parse_dt(dt: Any) -> float | None:
-    """A step in seconds. Text may be a fraction, such as 1/30."""
+    """Return a sampling step in seconds, or None if it was not given. Text may be a fraction, as 1/30."""
     if dt is None:
         return None
+    refusal = InputError(f"dt (--dt) must be a number of seconds, such as 0.02 or 1/30, not {_brief(dt)}.")
     if isinstance(dt, str):
-        top, slash, bottom = dt.partition("/")
+        numerator, slash, denominator = dt.partition("/")
         try:
-            dt = float(top) / (float(bottom) if slash else 1.0)
+            dt = float(numerator) / (float(denominator) if slash else 1.0)
         except (ValueError, ZeroDivisionError):
-            raise InputError(f"dt (--dt) must be in seconds, such as 0.02 or 1/30, not {dt!r}.") from None
+            raise refusal from None
     elif getattr(dt, "shape", None) == ():
         dt = dt.item()
+    elif isinstance(dt, Iterable):
+        raise refusal
     return check_between("dt (--dt), in seconds,", dt, 0)
 
 
+def _window_side(side: Any, if_open: float) -> float:
+    is_open = side is None or (isinstance(side, str) and not side.strip())
+    return if_open if is_open else float(side)
+
+
 def parse_window(window: Any, name: str = "--window") -> Window | None:
-    """(start, end) from a pair or "START:END". An open side is infinite."""
+    """Return (start, end) from a pair or from "START:END". `name` is the option that errors mention."""
     if window is None:
         return None
     try:
-        start, end = (
-            default if side is None or (isinstance(side, str) and not side.strip()) else float(side)
-            for side, default in zip(
-                window.split(":") if isinstance(window, str) else window, (-math.inf, math.inf), strict=True
-            )
-        )
+        first, second = window.split(":") if isinstance(window, str) else window
+        start = _window_side(first, -math.inf)
+        end = _window_side(second, math.inf)
     except (ValueError, TypeError):
         raise InputError(
-            f"{name} must be START:END in seconds, such as 60:120, 45: or :30, not {window!r}."
+            f"{name} must be START:END in seconds, such as 60:120, 45: or :30, not {_brief(window)}."
         ) from None
     if not start < end:
         raise InputError(f"{name} must start before it ends, not run from {start:g} to {end:g}.")
     return start, end
 
 
+def window_mask(time: np.ndarray, dt: float | None, window: Window) -> np.ndarray:
+    """Return a mask of the rows with start <= time < end, allowing for rounded stamps."""
+    slack = _WINDOW_SLACK * (dt or 1.0)
+    return (time >= window[0] - slack) & (time < window[1] - slack)
+
+
 def rows_within(time: np.ndarray, dt: float | None, window: Window, name: str = "--window") -> np.ndarray:
-    """A mask of the rows with start <= time < end, allowing for rounded stamps."""
-    slack = 0.1 * (dt or 1.0)
-    inside = (time >= window[0] - slack) & (time < window[1] - slack)
+    """Return `window_mask`, but refuse a window that holds fewer than two rows."""
+    inside = window_mask(time, dt, window)
     if inside.sum() < 2:
         unit = "s" if dt else "samples (give --dt to count in seconds)"
         raise InputError(
@@ -105,89 +144,105 @@ def rows_within(time: np.ndarray, dt: float | None, window: Window, name: str = 
     return inside
 
 
-def _loose(name: str) -> str:
+def _normalised(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-def _globbed(pattern: str, names: Sequence[str]) -> list[int]:
-    def among(candidates: Iterable[str], glob: str) -> list[int]:
-        fits = re.compile(fnmatch.translate(glob)).match
-        return [i for i, name in enumerate(candidates) if fits(name)]
+def _glob_positions(glob: str, names: Iterable[str]) -> list[int]:
+    matches = re.compile(fnmatch.translate(glob)).match
+    return [position for position, name in enumerate(names) if matches(name)]
 
-    # Brackets are more often a unit than a character class, so that reading comes first.
+
+def _loose_matches(pattern: str, names: Sequence[str]) -> list[int]:
+    """Return the positions that a glob matches, under the strictest reading of it that matches any."""
+    # Brackets hold a unit more often than a character class, so they are first read literally.
     literal = pattern.replace("[", "[[]")
-    if found := among(names, literal):
+    if found := _glob_positions(literal, names):
         return found
-    loose = [_loose(name) for name in names]
-    bare = (_UNIT_AT_END.sub("", name) if name.endswith(("]", ")")) else name for name in loose)
+    normalised = [_normalised(name) for name in names]
+    without_units = (_UNIT_AT_END.sub("", name) if name.endswith(("]", ")")) else name for name in normalised)
     return (
-        among(loose, _loose(literal))
-        or among(bare, _loose(literal))
-        or among(names, pattern)
-        or among(loose, _loose(pattern))
-        or among(names, f"{literal}_[0-9]*")  # an array's name stands for its columns
+        _glob_positions(_normalised(literal), normalised)
+        or _glob_positions(_normalised(literal), without_units)
+        or _glob_positions(pattern, names)
+        or _glob_positions(_normalised(pattern), normalised)
+        # The name of an array stands for its columns, and that of a struct or a table for its fields.
+        or _glob_positions(f"{literal}_[0-9]*", names)
+        or _glob_positions(f"{literal}.[!0-9]*", names)
     )
 
 
-def matching(pattern: Any, names: Sequence[str], flag: str) -> list[int]:
-    """The positions that a name, a glob or an index picks out, tried in that order."""
+def _no_match(pattern: str, names: Sequence[str], flag: str) -> InputError:
+    close = difflib.get_close_matches(pattern, names[:_MAX_SEARCHED_NAMES], n=1)
+    remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from {listing(names, 12)}."
+    return InputError(f"{flag}: nothing matches {pattern!r}. {remedy}")
+
+
+def matching(pattern: object, names: Sequence[str], flag: str) -> list[int]:
+    """Return the positions that `pattern` picks out as a name, a glob or an index, tried in that order."""
     if isinstance(pattern, str):
         if pattern in names:
             return [names.index(pattern)]
         is_index = re.fullmatch(r"\s*-?[0-9]{1,18}\s*", pattern)
-        if not (is_index and len(names) > _MOST_SUGGESTED) and (
-            found := _globbed(printable(" ".join(pattern.split())), names)
-        ):
+        is_worth_searching = not is_index or len(names) <= _MAX_SEARCHED_NAMES
+        if is_worth_searching and (found := _loose_matches(printable(" ".join(pattern.split())), names)):
             return found
         if not is_index:
-            hint = suggest(pattern, names[:_MOST_SUGGESTED])
-            hint = hint if hint.startswith("Did") else f"Choose from {listing(names, 12)}."
-            raise InputError(f"{flag}: nothing matches {pattern!r}. {hint}")
+            raise _no_match(pattern, names, flag)
         pattern = int(pattern)
     if not isinstance(pattern, numbers.Integral) or isinstance(pattern, bool):
-        raise InputError(f"{flag} takes names, globs or indices, not {pattern!r}.")
+        raise InputError(f"{flag} takes names, globs or indices, not {_brief(pattern)}.")
     if not -len(names) <= int(pattern) < len(names):
         raise InputError(f"{flag}: there is no index {pattern}. Indices run from 0 to {len(names) - 1}.")
     return [int(pattern) % len(names)]
 
 
-def _split(text: str, names: Container[str]) -> list[str]:
-    """Split at commas, except those inside a channel's name."""
-    pieces, patterns = text.split(","), []
-    while pieces:
-        counts = range(min(len(pieces), 20), 1, -1)
-        count = next((n for n in counts if ",".join(pieces[:n]).strip() in names), 1)
-        patterns.append(",".join(pieces[:count]).strip())
-        del pieces[:count]
+def _split_at_commas(text: str, names: Container[str]) -> list[str]:
+    """Split text at its commas, except those inside a channel's name."""
+    parts = text.split(",")
+    patterns = []
+    while parts:
+        counts = range(min(len(parts), _MAX_PARTS_OF_NAME), 1, -1)
+        taken = next((count for count in counts if ",".join(parts[:count]).strip() in names), 1)
+        patterns.append(",".join(parts[:taken]).strip())
+        del parts[:taken]
     return [pattern for pattern in patterns if pattern]
 
 
-def _patterns(channels: Any, names: Container[str]) -> list[Any]:
-    if isinstance(channels, str):
-        return _split(channels, names)
-    if isinstance(channels, Iterable):
-        return channels.tolist() if isinstance(channels, np.ndarray) else list(channels)
-    return [channels]
+def _patterns(selector: Selector, names: Container[str]) -> Sequence[object]:
+    if isinstance(selector, str):
+        return _split_at_commas(selector, names)
+    if isinstance(selector, Iterable):
+        return selector.tolist() if isinstance(selector, np.ndarray) else list(selector)
+    return [selector]
 
 
-def choose_channels(channels: Any, names: Sequence[str], flag: str = "--channels") -> list[int]:
-    """The positions that `--channels` asks for, in the order asked."""
-    place = dict(zip(reversed(names), range(len(names) - 1, -1, -1), strict=True))
-    if not (patterns := _patterns(channels, place)):
+def choose_channels(selector: Selector, names: Sequence[str], flag: str = "--channels") -> list[int]:
+    """Return the positions that an option asks for, once each and in the order asked."""
+    first_position = {name: position for position, name in reversed(list(enumerate(names)))}
+    patterns = _patterns(selector, first_position)
+    if not patterns:
         raise InputError(f"{flag} is empty. Give names, globs or indices, or leave it out.")
-    found = ([place[p]] if isinstance(p, str) and p in place else matching(p, names, flag) for p in patterns)
-    return list(dict.fromkeys(i for positions in found for i in positions))
+    positions = []
+    for pattern in patterns:
+        if isinstance(pattern, str) and pattern in first_position:
+            positions.append(first_position[pattern])
+        else:
+            positions += matching(pattern, names, flag)
+    return list(dict.fromkeys(positions))
 
 
-def named_by(option: Any, names: Sequence[str]) -> list[int]:
-    """The positions that the names and globs of an option pick out. Indices and misses are passed over."""
-    patterns = [] if option is None or is_none(option) else _patterns(option, set(names))
-    words = [p for p in patterns if isinstance(p, str) and not p.lstrip("-").isdigit()]
-    return [i for word in words for i in _globbed(word, names)]
+def named_by(selector: Selector | None, names: Sequence[str]) -> list[int]:
+    """Return the positions that an option's names and globs pick out, ignoring indices and misses."""
+    if selector is None or is_none(selector):
+        return []
+    patterns = _patterns(selector, set(names))
+    globs = [glob for glob in patterns if isinstance(glob, str) and not glob.lstrip("-").isdigit()]
+    return [position for glob in globs for position in _loose_matches(glob, names)]
 
 
-def spelled_out(names: Sequence[str], *options: Any) -> set[str]:
-    """The names that stand in full in any of these options."""
+def spelled_out(names: Sequence[str], *selectors: Selector | None) -> set[str]:
+    """Return the names that stand in full in any of these options."""
     known = set(names)
-    given = (p for option in options if option is not None for p in _patterns(option, known))
+    given = (part for selector in selectors if selector is not None for part in _patterns(selector, known))
     return {pattern for pattern in given if isinstance(pattern, str) and pattern in known}

@@ -1,10 +1,10 @@
-"""From a file or a DataFrame to a clean Record."""
+"""Read a file or a DataFrame as a clean `Record`."""
 
 import dataclasses
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,45 +12,69 @@ from .._errors import InputError, check_choice, refusing_unknown_options
 from . import kinds
 from .cleaning import clean
 from .formats import detect, frames
-from .layout.variables import SeveralArrays, assemble
-from .options import Request, choose_channels, parse_axis, parse_dt, parse_window, rows_within
+from .layout.variables import SeveralArraysError, assemble_table
+from .limits import check_rows
+from .options import (
+    ReadOptions,
+    Selector,
+    choose_channels,
+    parse_axis,
+    parse_dt,
+    parse_window,
+    rows_within,
+)
 from .record import Record
-from .table import Log, Table
-from .timing.units import UNITS
+from .table import NOT_REQUESTED, Log, Table
+from .timing.units import TIME_UNITS
 
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+if TYPE_CHECKING:
+    import pandas
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def _load(path: Path, asked: Request, log: Log) -> tuple[Table, Request]:
-    """The table, and what is left to ask: where a file has no obvious array, `channels` may name arrays."""
-    found = detect.load(path, asked, log)
-    if isinstance(found, Table):
-        return found, asked
+def _as_array_names(channels: Selector | None) -> str | None:
+    """Return `channels` as a value for `variable`, or None if it holds anything but names."""
+    parts = channels if isinstance(channels, list | tuple) else str(channels or "").split(",")
+    are_names = all(isinstance(part, str) and part.strip()[:1].isalpha() for part in parts)
+    return ",".join(map(str, parts)) if are_names else None
+
+
+def _load_table(path: Path, options: ReadOptions, log: Log) -> tuple[Table, ReadOptions]:
+    """Return the file's table, and the options that remain to be applied to it."""
+    contents = detect.load(path, options, log)
+    if isinstance(contents, Table):
+        return contents, options
     try:
-        return assemble(found, asked, log), asked
-    except SeveralArrays:
-        channels = asked.channels
-        words = channels if isinstance(channels, list | tuple) else str(channels or "").split(",")
-        if all(isinstance(word, str) and word.strip()[:1].isalpha() for word in words):
+        return assemble_table(contents, options, log), options
+    except SeveralArraysError:
+        # Where no array is the obvious one, `channels` may name the arrays.
+        if variable := _as_array_names(options.channels):
+            options = options._replace(variable=variable, channels=None)
             with suppress(InputError):
-                asked = asked._replace(variable=",".join(words), channels=None)
-                return assemble(found, asked, log), asked
+                return assemble_table(contents, options, log), options
         raise
 
 
-def _time_unit(unit: Any) -> str | None:
+def _parse_time_unit(unit: object) -> str | None:
+    """Return the short name of a unit of time, given any of its spellings."""
     if unit is None:
         return None
+    short_names = {seconds: name for name, seconds in TIME_UNITS.items()}
     seconds = kinds.SECONDS.get(str(unit).casefold(), 0)
-    return check_choice("--time-unit", {size: name for name, size in UNITS.items()}.get(seconds, unit), UNITS)
+    return check_choice("--time-unit", short_names.get(seconds, unit), TIME_UNITS)
+
+
+def _parse_decimal(decimal: object) -> str | None:
+    return None if decimal is None else _DECIMAL_MARKS[check_choice("--decimal", decimal, _DECIMAL_MARKS)]
 
 
 @refusing_unknown_options
 def read(
-    source: Any,
+    source: "str | os.PathLike[str] | pandas.DataFrame | pandas.Series",
     *,
-    channels: Any = None,
-    window: Any = None,
+    channels: Selector | None = None,
+    window: str | tuple[float | None, float | None] | None = None,
     dt: float | str | None = None,
     variable: str | None = None,
     reference: str | int | None = None,
@@ -59,19 +83,19 @@ def read(
     decimal: str | None = None,
     time_axis: int | None = None,
     runs: str | int | None = None,
-    inputs: Any = None,
+    inputs: Selector | None = None,
 ) -> Record:
-    """Read a recording, and clean it into evenly sampled segments. Nothing is interpolated.
+    """Read a recording, and clean it into evenly sampled segments. No gap is filled in.
 
     Args:
         source: A pandas DataFrame, or the path of delimited text (gzip too), an Excel workbook, or a
-            MATLAB, NumPy, Parquet or COMTRADE file.
+            MATLAB, NumPy, netCDF, HDF5, Parquet or COMTRADE file.
         channels: Names, globs or indices, as a list or with commas between. Indices count the columns
             other than time, from 0. By default status, ID, counter, true/false, constant, duplicated and
             mostly missing columns are left out.
         window: `(start, end)` or `"START:END"` in seconds, with either side open. The end is excluded.
         dt: Seconds between samples, in place of what the file shows. Text may be a fraction: `"1/30"`.
-        variable: The sheet, or the arrays, to read where a file holds several.
+        variable: The sheet, the table or the arrays to read where a file holds several.
         reference: An angle to subtract from the other angles.
         time: The time column's name or position, or `"none"` to take the rows as evenly spaced.
         time_unit: The unit of a numeric time column: s, ms, us, ns, min, h or day.
@@ -94,15 +118,15 @@ def read(
     """
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable (--variable) must be the name of a sheet or an array, not {variable!r}.")
-    asked = Request(
+    options = ReadOptions(
         channels=channels,
         window=parse_window(window),
         dt=parse_dt(dt),
         variable=variable,
         reference=reference,
         time=time,
-        time_unit=_time_unit(time_unit),
-        decimal=None if decimal is None else _MARKS[check_choice("--decimal", decimal, _MARKS)],
+        time_unit=_parse_time_unit(time_unit),
+        decimal=_parse_decimal(decimal),
         time_axis=parse_axis(time_axis),
         runs=runs,
         inputs=inputs,
@@ -111,7 +135,7 @@ def read(
     if frames.is_frame(source):
         if variable is not None:
             raise InputError("A DataFrame is one table, so variable does not apply. Use channels.")
-        return clean(frames.load(source, asked, log), asked, log)
+        return clean(frames.load(source, options, log), options, log)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"read takes a path or a pandas DataFrame, not {type(source).__name__}. Arrays go straight to "
@@ -119,23 +143,30 @@ def read(
         )
     path = Path(os.path.expanduser(source))
     try:
-        table, asked = _load(path, asked, log)
+        table, options = _load_table(path, options, log)
+        if options.window is None:
+            check_rows(table.length)
     except InputError as error:
         raise InputError(f"{os.fspath(source)}: {error}") from error.__cause__
-    return dataclasses.replace(clean(table, asked, log), source=path.name, path=str(path.absolute()))
+    return dataclasses.replace(clean(table, options, log), source=path.name, path=str(path.absolute()))
 
 
-def select(record: Record, *, channels: Any = None, window: Any = None) -> Record:
-    """The part of a clean record that `channels` and `window` pick out."""
+def select(
+    record: Record,
+    *,
+    channels: Selector | None = None,
+    window: str | tuple[float | None, float | None] | None = None,
+) -> Record:
+    """Return the part of a clean record that `channels` and `window` pick out."""
     if channels is not None:
-        keep = choose_channels(channels, record.channels)
-        rest = {name: "not in --channels" for i, name in enumerate(record.channels) if i not in keep}
+        kept = choose_channels(channels, record.channels)
+        others = {name: NOT_REQUESTED for index, name in enumerate(record.channels) if index not in kept}
         record = dataclasses.replace(
             record,
-            values=record.values[:, keep],
-            channels=tuple(record.channels[i] for i in keep),
-            units=tuple(record.units[i] for i in keep),
-            dropped=record.dropped | rest,
+            values=record.values[:, kept],
+            channels=tuple(record.channels[index] for index in kept),
+            units=tuple(record.units[index] for index in kept),
+            dropped=record.dropped | others,
         )
     if (span := parse_window(window)) is not None:
         rows = np.flatnonzero(rows_within(record.time, record.dt, span))

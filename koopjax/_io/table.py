@@ -1,36 +1,36 @@
 """A table as its file holds it, before any decision about time or channels."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._errors import InputError
-
-MAX_BYTES = 2 * 2**30
-WIDE = 4096  # columns beyond which a table is held as one block
-_EDGE = 16
-PROBE = 2000  # rows that settle most questions, so that long records are not scanned for each
+# The reason that `Record.dropped` gives for a column which the user did not ask for.
+NOT_REQUESTED = "not in --channels"
+# In a very wide table, a time, run, status or input column is looked for only this close to either side.
+_EDGE_COLUMNS = 16
 
 
 @dataclass(eq=False)
 class Column:
-    """One column.
+    """One column of a table. Columns compare by identity, so they can be keys of a dict.
 
     Attributes:
-        name: Empty where the file gives none.
+        name: The name, or empty where the file gives none.
         data: float64 with NaN for missing values, or bool, datetime64, timedelta64, or text as objects.
-        unit: Empty where unknown.
-        hint: Other words about the column, such as further header rows.
+        unit: The unit, or empty where it is unknown.
+        hint: Other words about the column, such as those of further header rows.
+        leads_matrix: Whether this is the first column of a stored matrix, where a time is often kept.
     """
 
     name: str
     data: np.ndarray
     unit: str = ""
     hint: str = ""
+    leads_matrix: bool = False
 
     @property
     def label(self) -> str:
+        """The name together with the hint."""
         return f"{self.name} {self.hint}".strip()
 
     @property
@@ -42,34 +42,25 @@ class Column:
         return self.data.dtype.kind == "O"
 
     @property
-    def known(self) -> np.ndarray:
+    def finite_values(self) -> np.ndarray:
         return finite(self.data)
 
 
 @dataclass(eq=False)
 class Block:
-    """The columns of a grid or a very wide table as one matrix, since there are too many to take in turn.
+    """The columns of a grid or a very wide table, held as one matrix.
 
     Attributes:
         values: Row × column, in the file's own type. A column that holds no numbers is NaN.
-        names: Empty where the file gives none.
-        apart: The table's `Column` for each position that may hold a time, a run, a status or an input.
+        names: A name for each column, empty where the file gives none.
+        column_at: The table's `Column` for each position that may hold a time, a run, a status or an input.
         shape: The grid that the first columns fill, or empty.
     """
 
     values: np.ndarray
     names: list[str]
-    apart: dict[int, Column]
+    column_at: dict[int, Column]
     shape: tuple[int, ...] = ()
-
-
-@dataclass
-class Log:
-    """What was decided so far. It becomes the Record's fields of the same names."""
-
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    dropped: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -77,92 +68,72 @@ class Table:
     """Columns of one length.
 
     Attributes:
-        columns: All of them, or those that a block sets apart.
+        columns: All the columns or, if there is a block, only those of its `column_at`.
         time: The time vector, where the file holds one apart from the columns.
-        steps: Each step in seconds that the file states, by the name it gives it.
-        index: Row numbers, whose jumps show that rows were removed or empty.
+        stated_steps: Each sampling step in seconds that the file states, by the name that it gives it.
+        row_numbers: Where each row stood in the file. A jump shows that rows were removed or were empty.
         block: All the columns as one matrix, for a grid or a very wide table.
-        peers: The columns of further devices, each with a time vector of its own.
+        other_devices: The columns of further devices, each with a time vector of its own.
     """
 
     columns: list[Column]
     time: Column | None = None
-    steps: dict[str, float] = field(default_factory=dict)
-    index: np.ndarray | None = None
+    stated_steps: dict[str, float] = field(default_factory=dict)
+    row_numbers: np.ndarray | None = None
     block: Block | None = None
-    peers: list["Table"] = field(default_factory=list)
+    other_devices: list["Table"] = field(default_factory=list)
 
     @property
     def length(self) -> int:
-        return len(self.block.values) if self.block else len(self.columns[0].data) if self.columns else 0
+        """The number of rows."""
+        if self.block:
+            return len(self.block.values)
+        return len(self.columns[0].data) if self.columns else 0
 
 
-def notable(width: int) -> list[int]:
-    """The positions in a block that are looked at one by one: a time, a run or an input stands at an edge."""
-    return sorted({*range(min(_EDGE, width)), *range(max(width - _EDGE, 0), width)})
+Arrays = dict[str, np.ndarray]
+"""Arrays by name. The fields of a struct and the members of a group have dotted names."""
 
 
-def check_size(size: float) -> None:
-    """Refuse before allocating, since a small compressed file can hold a huge table."""
-    if size > MAX_BYTES:
-        raise InputError(
-            f"The data are too large: at least {size / 2**30:,.1f} GiB, and the limit is "
-            f"{MAX_BYTES / 2**30:.3g} GiB. Export a shorter stretch or fewer channels."
-        )
+@dataclass(eq=False)
+class NamedArrays:
+    """The contents of a file that holds arrays and no single table.
+
+    Attributes:
+        arrays: The arrays, by name.
+        units: The unit of each array for which the file states one.
+    """
+
+    arrays: Arrays
+    units: dict[str, str] = field(default_factory=dict)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+@dataclass
+class Log:
+    """What has been decided so far. Its fields become the `Record` fields of the same names."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    dropped: dict[str, str] = field(default_factory=dict)
+
+    def add(self, sentence: str, *, is_warning: bool) -> None:
+        """Log a sentence as a warning or as a note."""
+        (self.warnings if is_warning else self.notes).append(sentence)
+
+
+def edge_positions(width: int) -> list[int]:
+    """Return the positions in a block of `width` columns that are examined one by one."""
+    first = range(min(_EDGE_COLUMNS, width))
+    last = range(max(width - _EDGE_COLUMNS, 0), width)
+    return sorted({*first, *last})
 
 
 def finite(values: np.ndarray) -> np.ndarray:
+    """Return the finite values, without a copy if all of them are."""
     is_finite = np.isfinite(values)
     return values if is_finite.all() else values[is_finite]
 
 
-def numbered(labels: np.ndarray) -> np.ndarray:
-    """A number for each label, counting from 0 in the order in which they first appear."""
-    if labels.dtype.kind == "O":
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-        return np.fromiter(map(numbers.__getitem__, labels), int, len(labels))
-    _, first, group = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[group]
-
-
-def is_whole(values: np.ndarray) -> bool:
-    return not any((np.floor(part) < part).any() for part in (values[:20], values[:PROBE], values))
-
-
-def counter_step(values: np.ndarray) -> float:
-    """The step of whole numbers that count up, with a few skips or wraps; otherwise 0."""
-    if len(values) < 4 or not is_whole(values):
-        return 0.0
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(values)
-    step = np.median(known) if len(known := finite(steps)) else 0
-    return float(step) if step > 0 and np.mean(steps == step) >= 0.85 else 0.0
-
-
-def signals_jump(columns: Iterable[Column], rows: np.ndarray, across: np.ndarray) -> bool:
-    """Whether, along `rows`, the signals move far more over the steps marked `across` than over the rest."""
-    votes = []
-    for column in [c for c in columns if c.is_numeric and not counter_step(c.data)][:20]:
-        with np.errstate(invalid="ignore"):
-            moves = np.abs(np.diff(column.data[rows]))
-        marked, rest = finite(moves[across]), finite(moves[~across])
-        if len(marked) and len(rest) and (marked.any() or rest.any()):
-            votes.append(np.median(marked) > 4 * np.mean(rest))
-    return bool(votes) and bool(np.mean(votes) >= 0.5)
-
-
-def signals_take_turns(columns: Iterable[Column], rows: np.ndarray, time: np.ndarray) -> int:
-    """The rows under each stamp, if each resembles its like under the last stamp and not its neighbour."""
-    rows, votes = rows[:5000], []
-    lag = round(len(rows) / len(np.unique(time[:5000])))
-    for column in columns if 1 < lag < len(rows) / 3 else []:
-        if column.is_numeric and np.isfinite(data := column.data[rows]).all() and not counter_step(data):
-            near, far = np.median(np.abs(np.diff(data))), np.median(np.abs(data[lag:] - data[:-lag]))
-            # A smooth wave whose period is the stamps' step comes back too, but in small steps.
-            is_rough = lag < 4 or np.median(np.abs(np.diff(data, 2))) > 0.5 * near
-            votes += [far < 0.2 * near and is_rough] if near else []
-    return lag if votes and np.mean(votes) >= 0.5 else 0
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -105,3 +105,30 @@ def test_jitter_follows_the_rows_through_a_join_and_a_new_dt(read_times):
     np.testing.assert_allclose(uneven.time + uneven.jitter, stamps, atol=1e-12)
     joined = as_record([even, uneven], dt=2 / 30)
     np.testing.assert_allclose(joined.jitter, np.append(np.zeros(50), 2 * uneven.jitter))
+
+
+def test_each_pair_keeps_its_input_through_chaining():
+    rng = np.random.default_rng(0)
+    runs = [rng.normal(size=(length, 2)) for length in (30, 2, 9)]
+    x = np.concatenate([run[:-1] for run in runs])
+    y = np.concatenate([run[1:] for run in runs])
+    u = rng.normal(size=len(x))
+    order = rng.permutation(len(x))
+    record = Record.from_pairs(x[order], y[order], inputs=u[order])
+    assert (record.channels, record.inputs, len(record.starts)) == (("x0", "x1", "u0"), 1, 3)
+    triples = np.concatenate([np.hstack([part[:-1], part[1:, :2]]) for part in record.segments])
+    assert sorted(triples.tolist()) == sorted(np.column_stack([x, u, y]).tolist())
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda x: Record.from_pairs(x, x, x), "inputs=U"),
+        (lambda x: Record.from_pairs(x, x, inputs=x[1:]), "each of the 200 pairs"),
+        (lambda x: as_record(x, x), r"shape \(200, 2\)"),
+    ],
+)
+def test_a_misplaced_array_is_described_and_not_printed(call, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        call(np.arange(400.0).reshape(200, 2))
+    assert len(str(refusal.value)) < 160

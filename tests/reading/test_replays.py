@@ -6,6 +6,7 @@ import pytest
 
 import koopjax
 from koopjax._io.coerce import as_record
+from koopjax._storage import codec
 
 NOISE = np.random.default_rng(0).normal(size=(1200, 2))
 
@@ -45,3 +46,12 @@ def test_runs_are_told_from_dropouts():
     assert as_record([NOISE[:600], NOISE[600:]]).has_runs
     dropout = read(NOISE, time=(np.arange(1200) + 5 * (np.arange(1200) >= 600)) / 30)
     assert (dropout.starts, dropout.has_runs) == ((0, 600), False)
+
+
+def test_a_record_stored_without_the_field_is_known_to_have_runs():
+    arrays = {}
+    stored = codec.encode(read(NOISE, time=np.arange(1200) % 400 / 30), arrays)
+    del stored["has_runs"], stored["repeats_every"]
+    stored["warnings"] = ["The time restarts 2 times over stamps already used."]
+    assert codec.decode(koopjax.Record, stored, arrays).has_runs
+    assert not codec.decode(koopjax.Record, stored | {"warnings": []}, arrays).has_runs

@@ -1,33 +1,55 @@
-"""A file's format, told from its first bytes, since extensions often lie."""
+"""Tell a file's format from its first bytes, since extensions often mislead, and call its loader."""
 
 import codecs
 import gzip
 import io
 import re
 import zipfile
+from enum import StrEnum
 from pathlib import Path
 from typing import IO
 
 from ..._errors import InputError
-from ..options import Request
-from ..table import Log, Table, check_size
-from . import comtrade as relay
-from . import containers, frames, hdf5, workbook
-from .containers import Variables
+from .. import limits
+from ..options import ReadOptions
+from ..table import Log, NamedArrays, Table
+from . import comtrade, frames, hdf5, matlab, netcdf, numpy_files, workbook
 from .text import delimited
-from .text.decoding import check_text
+from .text.decoding import check_is_text
 
-_HEAD = 2**20
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+class _Format(StrEnum):
+    """A kind of file. Each value is how an error message names it."""
+
+    GZIP = "gzip"
+    ZIP = "zip"
+    EXCEL = "Excel"
+    NUMPY = "NumPy"
+    MATLAB = "MATLAB"
+    HDF5 = "HDF5"
+    NETCDF_CLASSIC = "netCDF"
+    PARQUET = "Parquet"
+    COMTRADE = "COMTRADE"
+    TEXT = "text"
+
+
+# The bytes that are examined to tell the format, and those that are read at a time from a stream.
+_HEAD_BYTES = 2**20
+_BLOCK_BYTES = 2**22
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
-    b"\x1f\x8b": "gzip",
-    b"PK\x03\x04": "zip",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    b"\x93NUMPY": "NumPy",
-    b"PAR1": "Parquet",
-    _HDF5: "HDF5",
+    b"\x1f\x8b": _Format.GZIP,
+    b"PK\x03\x04": _Format.ZIP,
+    b"\xd0\xcf\x11\xe0": _Format.EXCEL,
+    b"\x93NUMPY": _Format.NUMPY,
+    b"PAR1": _Format.PARQUET,
+    b"CDF\x01": _Format.NETCDF_CLASSIC,
+    b"CDF\x02": _Format.NETCDF_CLASSIC,
+    _HDF5_SIGNATURE: _Format.HDF5,
 }
-_REFUSED = {
+# The openings of files that are recognised but not read, and what to tell the user.
+_REFUSALS = {
+    rb"\x80[\x02-\x05]": "The file is a pickle, which koopjax never loads. Save it as Parquet, CSV or .npz.",
     rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": (
         "The file is compressed, and not with gzip. Unpack it, and give the recording inside."
     ),
@@ -37,115 +59,175 @@ _REFUSED = {
         "it as CSV or .xlsx."
     ),
     rb"version https://git-lfs": "The file is a Git LFS pointer, not the data. Fetch them with git lfs pull.",
+    rb"CDF\x05": "The file is netCDF in the CDF-5 layout, which koopjax does not read. Save it as netCDF-4.",
 }
-_NO_CONFIG = "If it is COMTRADE, put its .cfg, which holds the scaling and the rate, beside it."
+_NO_CONFIGURATION = "If it is COMTRADE, put its .cfg, which holds the scaling and the rate, beside it."
+# Deflate cannot shrink data more than 1032-fold. The size that a truncated gzip file states is arbitrary,
+# so it is believed only in this range of ratios, where unpacking in order to see would be slow.
+_CREDIBLE_GZIP_RATIOS = (500, 1032)
 
 
-def _format(head: bytes, path: Path) -> str:
+def _detect_format(head: bytes, path: Path) -> _Format:
     suffix = path.suffix.lower()
-    if suffix in (".cfg", ".cff") or (suffix == ".dat" and relay.sibling(path, ".cfg")):
-        return "COMTRADE"
-    if head[512:520] == _HDF5:
-        return "HDF5"
-    if (head.startswith(b"MATLAB") and b"MAT-file" in head[:32]) or (
-        suffix == ".mat" and b"\0" in head[:128]
-    ):
-        return "MATLAB"
-    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
-        raise InputError("The file is a pickle, which koopjax never loads. Save it as Parquet, CSV or .npz.")
-    for pattern, refusal in _REFUSED.items():
+    if suffix in (".cfg", ".cff") or (suffix == ".dat" and comtrade.sibling(path, ".cfg")):
+        return _Format.COMTRADE
+    # MATLAB v7.3 is HDF5 after a header of 512 bytes, and v4 has no signature.
+    if head[512:520] == _HDF5_SIGNATURE:
+        return _Format.HDF5
+    has_matlab_header = head.startswith(b"MATLAB") and b"MAT-file" in head[:32]
+    if has_matlab_header or (suffix == ".mat" and b"\0" in head[:128]):
+        return _Format.MATLAB
+    for pattern, refusal in _REFUSALS.items():
         if re.match(pattern, head.removeprefix(codecs.BOM_UTF8)[:256]):
             raise InputError(refusal)
-    return next((name for mark, name in _SIGNATURES.items() if head.startswith(mark)), "text")
+    return next((found for mark, found in _SIGNATURES.items() if head.startswith(mark)), _Format.TEXT)
 
 
-def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
+def _check_line_count(stream: IO[bytes] | gzip.GzipFile, head: bytes, size: int) -> None:
+    """Refuse text of `size` bytes with more lines than the limit on rows, holding only a block at a time."""
+    # The lines are counted only if those of the head suggest that there may be half as many as the limit.
+    if 2 * head.count(b"\n") * size < limits.MAX_ROWS * len(head):
+        return
+    # A double-spaced file has two lines for each row.
+    lines_per_row = 2 if 3 * len(re.findall(rb"\n\r*\n", head)) > head.count(b"\n") else 1
+    lines = -delimited.MAX_PREAMBLE_LINES
+    stream.seek(0)
+    while block := stream.read(_BLOCK_BYTES):
+        lines += block.count(b"\n")
+        limits.check_rows(lines // lines_per_row)
+        limits.check_size(stream.tell())
+    stream.seek(0)
+
+
+def _unpack_gzip(file: IO[bytes], path: Path, options: ReadOptions) -> IO[bytes]:
+    """Return the contents of a gzip file, refusing as early as possible what cannot be read."""
     file.seek(-4, io.SEEK_END)
-    stated = int.from_bytes(file.read(4), "little")
-    # The stated size is arbitrary in a truncated file, and deflate cannot shrink more than 1032-fold.
-    if 500 * file.tell() < stated <= 1032 * file.tell():
-        check_size(stated)
+    stated_size = int.from_bytes(file.read(4), "little")
+    lowest, highest = _CREDIBLE_GZIP_RATIOS
+    if lowest * file.tell() < stated_size <= highest * file.tell():
+        limits.check_size(stated_size)
     file.seek(0)
-    content = io.BytesIO()
-    with gzip.open(file) as stream:
-        while block := stream.read(16 * _HEAD):
-            if not content.tell() and _format(block, path) == "text":
-                check_text(block)
-            content.write(block)
-            check_size(content.tell())
-    content.seek(0)
-    return content
+    contents = io.BytesIO()
+    with gzip.GzipFile(fileobj=file) as stream:
+        head = stream.read(_HEAD_BYTES)
+        if head and _detect_format(head, path) is _Format.TEXT:
+            check_is_text(head)
+            if options.window is None:
+                _check_line_count(stream, head, stated_size)
+        stream.seek(0)
+        while block := stream.read(_BLOCK_BYTES):
+            contents.write(block)
+            limits.check_size(contents.tell())
+    contents.seek(0)
+    return contents
 
 
-def _load(file: IO[bytes], path: Path, asked: Request, log: Log, depth: int = 0) -> Table | Variables:
-    head = file.read(_HEAD)
+def _load_zip(file: IO[bytes], options: ReadOptions, log: Log) -> Table | NamedArrays:
+    """Load a .npz file or a workbook, both of which are zip archives."""
+    archive = zipfile.ZipFile(file)
+    limits.check_size(sum(member.file_size for member in archive.infolist()))
+    members = [member.filename for member in archive.infolist() if not member.is_dir()]
+    if all(name.endswith(".npy") for name in members):
+        return numpy_files.load_npz(archive, options, log)
+    if not {"[Content_Types].xml", "mimetype"} & set(members):
+        raise InputError("The file is a zip archive. Unpack it, and give the recording inside.")
+    file.seek(0)
+    return workbook.load(file, options, log)
+
+
+def _load_hdf5(file: IO[bytes], options: ReadOptions, log: Log) -> Table | NamedArrays:
+    """Load netCDF-4, MATLAB v7.3 or plain HDF5."""
+    import h5py
+
+    with h5py.File(file, "r") as root:
+        if netcdf.follows_conventions(root):
+            hdf5.check_safe_to_load(root)
+            return netcdf.load(file, "h5netcdf", options)
+        if "#subsystem#" in root:
+            hdf5.check_safe_to_load(root)
+            if contents := matlab.load_objects(file, options, log):
+                return contents
+        return hdf5.load(root, options)
+
+
+def _load_text(file: IO[bytes], head: bytes, path: Path, options: ReadOptions, log: Log) -> Table:
+    if path.suffix.lower() == ".dat":
+        # COMTRADE data start with the sample numbers 1 and 2.
+        if head.startswith(b"\1\0\0\0"):
+            raise InputError(f"The file is binary, with no description of its layout. {_NO_CONFIGURATION}")
+        if re.match(rb" *0*1,[-\d, ]+\r?\n *0*2,[-\d, ]+\r?\n", head):
+            log.warnings.append(f"The file was read as plain numbers. {_NO_CONFIGURATION}")
+    check_is_text(head)
+    if options.window is None:
+        _check_line_count(file, head, file.seek(0, io.SEEK_END))
+    return delimited.load(file, options, log)
+
+
+def _load_stream(
+    file: IO[bytes], path: Path, options: ReadOptions, log: Log, is_unpacked: bool = False
+) -> Table | NamedArrays:
+    """Load an open file. `is_unpacked` says that it is the contents of a gzip file."""
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
     if not head:
         raise InputError("The file is empty. Export the recording again.")
-    kind = _format(head, path)
-    if depth > 1:
-        raise InputError("The file is an archive inside an archive. Unpack it first.")
+    found = _detect_format(head, path)
+    if found in (_Format.COMTRADE, _Format.PARQUET, _Format.TEXT) and options.variable is not None:
+        raise InputError("The file holds one table, so --variable does not apply. Use --channels.")
     try:
-        if kind == "gzip":
-            return _load(_unpacked(file, Path(path.stem)), Path(path.stem), asked, log, depth + 1)
-        if kind == "zip":
-            archive = zipfile.ZipFile(file)
-            members = [member.filename for member in archive.infolist() if not member.is_dir()]
-            check_size(sum(member.file_size for member in archive.infolist()))
-            if all(name.endswith(".npy") for name in members):
-                return containers.load_npz(archive, log)
-            if not {"[Content_Types].xml", "mimetype"} & set(members):
-                raise InputError("The file is a zip archive. Unpack it, and give the recording inside.")
-            file.seek(0)
-            kind = "Excel"
-        if kind == "Excel":
-            return workbook.load(file, asked, log)
-        loaders = {"NumPy": containers.load_npy, "MATLAB": containers.load_mat, "HDF5": hdf5.load}
-        if kind in loaders:
-            return loaders[kind](file)
-        if asked.variable is not None:
-            raise InputError("The file holds one table, so --variable does not apply. Use --channels.")
-        if kind == "COMTRADE":
-            if depth:
+        match found:
+            case _Format.GZIP if is_unpacked:
+                raise InputError("The file is an archive inside an archive. Unpack it first.")
+            case _Format.GZIP:
+                inner = Path(path.stem)
+                return _load_stream(_unpack_gzip(file, inner, options), inner, options, log, is_unpacked=True)
+            case _Format.ZIP:
+                return _load_zip(file, options, log)
+            case _Format.EXCEL:
+                return workbook.load(file, options, log)
+            case _Format.NUMPY:
+                return numpy_files.load_npy(file, options)
+            case _Format.MATLAB:
+                return matlab.load(file, options, log)
+            case _Format.HDF5:
+                return _load_hdf5(file, options, log)
+            case _Format.NETCDF_CLASSIC:
+                return netcdf.load(file, "scipy", options)
+            case _Format.PARQUET:
+                return frames.load_parquet(file, options, log)
+            case _Format.COMTRADE if is_unpacked:
                 raise InputError("Compressed COMTRADE files are not read. Unpack them first.")
-            if asked.time_axis:
-                raise InputError("COMTRADE has a row for each sample, so --time-axis does not apply.")
-            return relay.load(path, log)
-        if kind == "Parquet":
-            return frames.load_parquet(file, asked, log)
-        if path.suffix.lower() == ".dat":
-            if head.startswith(b"\1\0\0\0"):
-                raise InputError(f"The file is binary, with no description of its layout. {_NO_CONFIG}")
-            if re.match(rb" *0*1,[-\d, ]+\r?\n *0*2,[-\d, ]+\r?\n", head):
-                log.warnings.append(f"The file was read as plain numbers. {_NO_CONFIG}")
-        check_text(head)
-        return delimited.load(file, asked, log)
+            case _Format.COMTRADE:
+                return comtrade.load(path, options, log)
+            case _Format.TEXT:
+                return _load_text(file, head, path, options, log)
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:
-        # The parsers share no error type, and a damaged file can raise nearly any.
+        # The parsers share no type of error, and a damaged file can raise nearly any.
         detail = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(
-            f"The file cannot be read as {kind}: it is truncated or damaged ({detail}). "
+            f"The file cannot be read as {found}: it is truncated or damaged ({detail}). "
             "Copy or export it again."
         ) from error
 
 
-def load(path: Path, asked: Request, log: Log) -> Table | Variables:
-    """The file's table, or its named arrays."""
+def _check_is_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError("This is a folder. Give the path of a recording.")
+    if not path.exists():
+        raise InputError("There is no such file. Give the path of a recording.")
+    if not path.is_file():
+        raise InputError("This is not a regular file. Give the path of a recording.")
+
+
+def load(path: Path, options: ReadOptions, log: Log) -> Table | NamedArrays:
+    """Return the file's table, or its named arrays."""
     try:
-        if not path.is_file():
-            what = (
-                "This is a folder"
-                if path.is_dir()
-                else "This is not a regular file"
-                if path.exists()
-                else "There is no such file"
-            )
-            raise InputError(f"{what}. Give the path of a recording.")
-        check_size(path.stat().st_size)
+        _check_is_file(path)
+        limits.check_size(path.stat().st_size)
         with path.open("rb") as file:
-            return _load(file, path, asked, log)
+            return _load_stream(file, path, options, log)
     except OSError as error:
         raise InputError(
             f"The file cannot be opened ({error.strerror}). Check its path and permissions."

@@ -1,30 +1,48 @@
-"""pandas DataFrames, and Parquet through them."""
+"""Load pandas DataFrames, and Parquet files through them."""
+
+from __future__ import annotations
 
 import dataclasses
 import re
 import sys
 from numbers import Real
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 
 from ..._errors import InputError
 from .. import kinds
-from ..arrays import check_width
-from ..options import Request, along_columns
-from ..table import WIDE, Block, Column, Log, Table, check_size, notable
-from .text.cells import Decimal, find_decimal, holds_stamps, typed
-from .text.headers import headings, text_of
+from ..cells import Cell, DecimalMark, find_decimal_mark, holds_stamps, parse_column
+from ..limits import WIDE_COLUMNS, check_rows, check_size, check_width
+from ..options import ReadOptions, along_columns
+from ..table import Block, Column, Log, Table, edge_positions
+from .text.headers import parse_headings, text_of
+
+if TYPE_CHECKING:
+    import pandas
+
+# The rows that are examined for the decimal mark of numbers held as text.
+_DECIMAL_PROBE_ROWS = 100
+# An index of whole numbers that starts above this is an epoch, and not a row number.
+_MAX_FIRST_ROW_NUMBER = 1e8
+# Row numbers have some step below this, even after rows were removed. A time in milliseconds has none.
+_MAX_ROW_NUMBER_STEP = 4
 
 
-def is_frame(data: Any) -> bool:
-    """Without importing pandas, which is loaded already if `data` comes from it."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
+def is_frame(data: object) -> TypeGuard[pandas.DataFrame]:
+    """Return whether `data` is a DataFrame or a Series. If it is, pandas is loaded, so it is not imported."""
+    module = sys.modules.get("pandas")
+    return module is not None and isinstance(data, module.DataFrame | module.Series)
 
 
-def _data(series: Any, name: str, decimal: Decimal, log: Log) -> np.ndarray:
-    import pandas as pd
+def _as_cell(value: object) -> Cell:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return cast(float, value) if is_number else str(value)
+
+
+def _column_data(series: pandas.Series, name: str, decimal: DecimalMark, log: Log) -> np.ndarray:
+    """Return a Series as one of the types that a `Column` holds. Dates are converted to UTC."""
+    import pandas
 
     kind = series.dtype.kind
     if kind == "c":
@@ -34,87 +52,101 @@ def _data(series: Any, name: str, decimal: Decimal, log: Log) -> np.ndarray:
     if kind == "b":
         return series.to_numpy(bool)
     if kind == "M":
-        return pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_localize(None).to_numpy()
+        return pandas.DatetimeIndex(pandas.to_datetime(series, utc=True)).tz_localize(None).to_numpy()
     if kind == "m":
-        return pd.TimedeltaIndex(series).to_numpy()
-    cells = [
-        None if missing else cell if isinstance(cell, Real) and not isinstance(cell, bool) else str(cell)
-        for cell, missing in zip(series.tolist(), series.isna().tolist(), strict=True)
-    ]
-    return typed(name, cells, decimal, log)
+        return pandas.TimedeltaIndex(series).to_numpy()
+    values = zip(series.tolist(), series.isna().tolist(), strict=True)
+    return parse_column(
+        name, [None if is_missing else _as_cell(value) for value, is_missing in values], decimal, log
+    )
 
 
-def _name(label: Any) -> str:
+def _label_text(label: object) -> str:
+    """Return a column's label as text. The name that pandas invents for a blank one is blank again."""
     return re.sub(r"^Unnamed: \d+(_level_\d+)?$", "", text_of(label))
 
 
-def _wide(frame: Any, decimal: str | None, log: Log) -> Table:
-    """Most of the columns as one block, and those that may be more than signals one by one too."""
-    check_width(frame.shape[1], "transpose the table")
-    is_plain = frame.columns.dtype.kind in "iu" and np.array_equal(frame.columns, np.arange(frame.shape[1]))
-    names = [""] * frame.shape[1] if is_plain else list(map(str, frame.columns))
+def _are_row_numbers(numbers: np.ndarray) -> bool:
+    """Return whether an index steps as row numbers do: evenly, or by 1 between rows that were removed."""
+    if (numbers % 1).any() or not abs(numbers[0]) < _MAX_FIRST_ROW_NUMBER:
+        return False
+    steps = np.abs(np.diff(numbers))
+    return not len(steps) or not np.ptp(steps) or steps.min() < _MAX_ROW_NUMBER_STEP
+
+
+def _index_columns(index: pandas.Index, decimal: DecimalMark, log: Log) -> list[Column]:
+    """Return the levels of an index as columns. A single level of numbers without a name is the time."""
+    import pandas
+
+    columns = []
+    for level, heading in enumerate(parse_headings([list(map(_label_text, index.names))], index.nlevels)):
+        values = pandas.Series(index.get_level_values(level))
+        name = heading.name or ("time" if values.dtype.kind in "fiu" and index.nlevels == 1 else "")
+        columns.append(Column(name, _column_data(values, name, decimal, log), heading.unit))
+    return columns
+
+
+def _load_columns(frame: pandas.DataFrame, given_decimal: str | None, log: Log) -> Table:
+    decimal = find_decimal_mark(frame.head(_DECIMAL_PROBE_ROWS).to_numpy(object).tolist(), given_decimal)
+    labels = frame.columns
+    header = []
+    if list(labels) != list(range(len(labels))):
+        header = [list(map(_label_text, labels.get_level_values(level))) for level in range(labels.nlevels)]
+    columns = []
+    for position, (name, unit, hint) in enumerate(parse_headings(header, len(labels))):
+        columns.append(Column(name, _column_data(frame.iloc[:, position], name, decimal, log), unit, hint))
+    index = frame.index
+    if index.name is None and index.dtype.kind in "fiu":
+        numbers = index.to_numpy(np.float64)
+        has_time = any(kinds.names_time(column.name) or holds_stamps(column.data) for column in columns)
+        if has_time or _are_row_numbers(numbers):
+            return Table(columns, row_numbers=numbers)
+    return Table(_index_columns(index, decimal, log) + columns)
+
+
+def _load_block(frame: pandas.DataFrame, given_decimal: str | None, log: Log) -> Table:
+    """Return a very wide frame as a block, with the columns that may be more than signals also one by one."""
+    width = frame.shape[1]
+    check_width(width, "transpose the table")
+    has_default_labels = frame.columns.dtype.kind in "iu" and np.array_equal(frame.columns, np.arange(width))
+    names = [""] * width if has_default_labels else list(map(str, frame.columns))
     is_number = np.isin([dtype.kind for dtype in frame.dtypes], list("fiu"))
-    places = sorted({*notable(len(names)), *np.flatnonzero(~is_number).tolist()})
-    part = frame.iloc[:, places].set_axis([names[i] for i in places], axis=1)
-    table = _narrow(part, decimal, log)
+    positions = sorted({*edge_positions(width), *np.flatnonzero(~is_number).tolist()})
+    examined = frame.iloc[:, positions].set_axis([names[position] for position in positions], axis=1)
+    table = _load_columns(examined, given_decimal, log)
     if is_number.all():
         values = frame.to_numpy(np.float64, na_value=np.nan)
     else:
         values = np.full(frame.shape, np.nan)
         values[:, is_number] = frame.iloc[:, is_number].to_numpy(np.float64, na_value=np.nan)
-    apart = dict(zip(places, table.columns[-len(places) :], strict=True))
-    for place, column in apart.items():
-        if column.data.dtype.kind in "fb" and not is_number[place]:
-            values[:, place] = column.data
-    return dataclasses.replace(table, block=Block(values, names, apart))
+    # The table's first columns may come from the index.
+    column_at = dict(zip(positions, table.columns[-len(positions) :], strict=True))
+    for position, column in column_at.items():
+        if column.data.dtype.kind in "fb" and not is_number[position]:
+            values[:, position] = column.data
+    return dataclasses.replace(table, block=Block(values, names, column_at))
 
 
-def load(frame: Any, asked: Request, log: Log) -> Table:
-    import pandas as pd
+def load(data: pandas.DataFrame | pandas.Series, options: ReadOptions, log: Log) -> Table:
+    """Return a DataFrame as a table. Its index becomes columns, unless it only numbers the rows."""
+    import pandas
 
-    frame = pd.DataFrame(frame).T if along_columns(asked.time_axis) else pd.DataFrame(frame)
+    frame = pandas.DataFrame(data)
+    if along_columns(options.time_axis):
+        frame = frame.T
     if frame.empty:
         raise InputError("The table is empty. It needs one row a sample and one column a channel.")
-    is_wide = frame.shape[1] > WIDE and frame.columns.nlevels == 1
-    return (_wide if is_wide else _narrow)(frame, asked.decimal, log)
+    if frame.shape[1] > WIDE_COLUMNS and frame.columns.nlevels == 1:
+        return _load_block(frame, options.decimal, log)
+    return _load_columns(frame, options.decimal, log)
 
 
-def _narrow(frame: Any, decimal: str | None, log: Log) -> Table:
-    import pandas as pd
-
-    marks = find_decimal(frame.head(100).to_numpy(object).tolist(), decimal)
-    labels = frame.columns
-    header = [[_name(label) for label in labels.get_level_values(level)] for level in range(labels.nlevels)]
-    if list(labels) == list(range(len(labels))):
-        header = []
-    columns = [
-        Column(
-            heading.name, _data(frame.iloc[:, index], heading.name, marks, log), heading.unit, heading.hint
-        )
-        for index, heading in enumerate(headings(header, len(labels)))
-    ]
-    index = frame.index
-    if index.name is None and index.dtype.kind in "fiu":
-        numbers = index.to_numpy(np.float64)
-        has_time = any(kinds.names_time(column.name) or holds_stamps(column.data) for column in columns)
-        steps = np.abs(np.diff(numbers))
-        # Row numbers step evenly, or by 1 between the rows that were removed.
-        counts_rows = (
-            not (numbers % 1).any() and abs(numbers[0]) < 1e8 and (len(set(steps)) < 2 or steps.min() < 4)
-        )
-        if has_time or counts_rows:
-            return Table(columns, index=numbers)
-    levels = []
-    for level, heading in enumerate(headings([[_name(name) for name in index.names]], index.nlevels)):
-        values = pd.Series(index.get_level_values(level))
-        name = heading.name or ("time" if values.dtype.kind in "fiu" and index.nlevels == 1 else "")
-        levels.append(Column(name, _data(values, name, marks, log), heading.unit))
-    return Table(levels + columns)
-
-
-def load_parquet(file: IO[bytes], asked: Request, log: Log) -> Table:
+def load_parquet(file: IO[bytes], options: ReadOptions, log: Log) -> Table:
+    """Return the table of a Parquet file, whose size is checked from its metadata."""
     from pyarrow import parquet
 
     stored = parquet.ParquetFile(file)
     check_size(8 * stored.metadata.num_rows * stored.metadata.num_columns)
-    return load(stored.read().to_pandas(), asked, log)
+    if options.takes_every_row:
+        check_rows(stored.metadata.num_rows)
+    return load(stored.read().to_pandas(), options, log)

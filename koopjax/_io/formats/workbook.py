@@ -1,52 +1,57 @@
-"""Excel and OpenDocument workbooks."""
+"""Load a sheet of an Excel or OpenDocument workbook."""
 
 import datetime
-from typing import IO, Any
+from typing import IO
 
 from ..._errors import InputError, suggest
 from ..._text import listing
-from ..options import Request
+from ..cells import Cell, is_value
+from ..options import ReadOptions
 from ..table import Log, Table
-from .text.cells import is_value
-from .text.rows import from_cells
-from .text.sideways import upright
+from .text.rows import table_from_cells
+from .text.transposing import transposed_if_needed
+
+# A sheet holds data if it has more than this share of the largest sheet's rows of values.
+_MIN_SHEET_SHARE = 0.1
 
 
-def _cell(value: Any) -> Any:
-    """Numbers stay numbers; all else becomes the text that a CSV would hold."""
+def _as_cell(value: object) -> Cell:
+    """Return a number as it is, and anything else as the text that a CSV file would hold."""
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return value if type(value) in (float, int, str) else str(value)
+    return value if isinstance(value, float | int) and not isinstance(value, bool) else str(value)
 
 
-def _choose(sheets: dict[str, list[list[Any]]]) -> str:
-    size = {name: sum(any(map(is_value, row)) for row in rows) for name, rows in sheets.items()}
-    tables = [name for name in sheets if 10 * size[name] > max(size.values())]
-    if len(tables) > 1:
+def _sheet_with_data(sheets: dict[str, list[list[Cell]]]) -> str:
+    """Return the name of the one sheet that holds data."""
+    sizes = {name: sum(any(map(is_value, row)) for row in rows) for name, rows in sheets.items()}
+    names = [name for name, size in sizes.items() if size > _MIN_SHEET_SHARE * max(sizes.values())]
+    if len(names) > 1:
         raise InputError(
-            f"Several sheets hold data: {listing(tables, 20)}. Choose one, as in --variable {tables[0]!r}."
+            f"Several sheets hold data: {listing(names, 20)}. Choose one, as in --variable {names[0]!r}."
         )
-    if not tables:
+    if not names:
         raise InputError("No sheet of the workbook holds numbers. Export the recording again.")
-    return tables[0]
+    return names[0]
 
 
-def load(file: IO[bytes], asked: Request, log: Log) -> Table:
+def load(file: IO[bytes], options: ReadOptions, log: Log) -> Table:
+    """Return the table on the sheet that `variable` names, or on the one sheet that holds data."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     book = CalamineWorkbook.from_filelike(file)
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if (variable := asked.variable) is not None:
-        chosen = [name for name in names if name.strip().casefold() == variable.strip().casefold()]
-        if not chosen:
-            raise InputError(f"--variable: there is no sheet {variable!r}. {suggest(variable, names)}")
-        names = chosen[:1]
+    if (wanted := options.variable) is not None:
+        matches = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+        if not matches:
+            raise InputError(f"--variable: there is no sheet {wanted!r}. {suggest(wanted, names)}")
+        names = matches[:1]
     sheets = {
-        name: [[_cell(value) for value in row] for row in book.get_sheet_by_name(name).to_python()]
-        for name in names
+        name: [list(map(_as_cell, row)) for row in book.get_sheet_by_name(name).to_python()] for name in names
     }
-    name = _choose(sheets)
+    name = _sheet_with_data(sheets)
     if len(book.sheet_names) > 1:
         log.notes.append(f"Read the sheet {name!r}; --variable chooses another.")
-    return from_cells(upright(sheets[name], asked.time_axis, log) or sheets[name], asked.decimal, log)
+    rows = transposed_if_needed(sheets[name], options.time_axis, log) or sheets[name]
+    return table_from_cells(rows, options.decimal, log)

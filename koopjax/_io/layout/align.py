@@ -1,4 +1,4 @@
-"""Series that each have stamps of their own, put side by side. Nothing is interpolated."""
+"""Put series that each have their own stamps side by side, by nearest sample. Nothing is interpolated."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,30 +6,50 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._text import listing, one_line
-from ..table import Column, Log, check_size
-from ..timing.links import typical_step
+from ..limits import check_size
+from ..table import Column, Log
+from ..timing.steps import typical_step
+
+# If fewer than this share of a series' stamps repeat, they are copies. More are coarse stamps.
+_MAX_COPY_SHARE = 0.1
+# A step above this many typical ones is a gap. Rounding makes steps of up to 1.5.
+_GAP_STEPS = 1.6
+# Series whose steps are within this share of each other have one rate.
+_RATE_TOLERANCE = 0.1
+# A series' offset is measured to the stamp of the base that is at most this many steps later, and only on
+# stamps within `_MAX_OFFSET` steps of one. So an offset of half a step goes the same way every time.
+_MAX_LEAD = 0.45
+_MAX_OFFSET = 0.7
+# An offset above this share of a step is worth a warning.
+_NOTABLE_OFFSET = 0.05
+# With offsets removed, stamps within this share of a step are one instant.
+_SAME_INSTANT = 0.3
 
 
 class Series(NamedTuple):
+    """Columns that share one set of stamps, and those stamps in seconds."""
+
     seconds: np.ndarray
     columns: list[Column]
 
 
-def _in_order(series: Series) -> Series:
-    """Sorted, and without the rows that have no stamp or repeat the one before in full."""
+def _sorted(series: Series) -> Series:
+    """Return a series in time order, without the rows that have no stamp or repeat the one before in full."""
     rows = np.flatnonzero(np.isfinite(series.seconds))
-    rows = rows[::-1] if len(rows) and series.seconds[rows[0]] > series.seconds[rows[-1]] else rows
+    if len(rows) and series.seconds[rows[0]] > series.seconds[rows[-1]]:
+        rows = rows[::-1]
     rows = rows[np.argsort(series.seconds[rows], kind="stable")]
     is_copy = np.diff(series.seconds[rows]) == 0
-    if 0 < is_copy.sum() < 0.1 * len(rows):
+    if 0 < is_copy.sum() < _MAX_COPY_SHARE * len(rows):
         for column in series.columns:
             is_copy &= column.data[rows[1:]] == column.data[rows[:-1]]
         rows = rows[np.append(True, ~is_copy)]
-    return Series(series.seconds[rows], [dataclasses.replace(c, data=c.data[rows]) for c in series.columns])
+    columns = [dataclasses.replace(column, data=column.data[rows]) for column in series.columns]
+    return Series(series.seconds[rows], columns)
 
 
-def _filled_rows(series: Series) -> int:
-    """A shorter series is padded with empty cells, which are no loss."""
+def _count_filled_rows(series: Series) -> int:
+    """Return the number of rows that hold anything. A shorter series is padded with empty ones."""
     is_empty = np.isnan(series.seconds)
     for column in series.columns:
         if column.is_numeric:
@@ -37,71 +57,83 @@ def _filled_rows(series: Series) -> int:
     return int((~is_empty).sum())
 
 
-def _step(seconds: np.ndarray) -> float:
-    """The mean step outside gaps, which rounding of the stamps does not bias."""
+def _mean_step(seconds: np.ndarray) -> float:
+    """Return the mean step outside gaps, which rounding of the stamps does not bias."""
     steps = np.diff(seconds)
-    usual = typical_step(seconds)
-    return float(steps[steps < 1.6 * usual].mean()) if usual else np.inf
+    typical = typical_step(seconds)
+    return float(steps[steps < _GAP_STEPS * typical].mean()) if typical else np.inf
 
 
-def _at_one_rate(every: list[Series], log: Log) -> list[Series]:
-    """Those at the rate that gives the most values."""
-    steps = np.array([_step(series.seconds) for series in every])
-    sizes = np.array([len(series.seconds) * len(series.columns) for series in every])
-    best = max(np.unique(steps), key=lambda step: sizes[np.isclose(steps, step, rtol=0.1, atol=0)].sum())
-    fits = np.isclose(steps, best, rtol=0.1, atol=0)
-    if lost := [one_line(c.name) for i in np.flatnonzero(~fits) for c in every[i].columns]:
-        log.dropped |= dict.fromkeys(lost, "sampled at another rate")
+def _at_one_rate(all_series: list[Series], log: Log) -> list[Series]:
+    """Return the series at the rate that gives the most values, and log the others as dropped."""
+    steps = np.array([_mean_step(series.seconds) for series in all_series])
+    sizes = np.array([len(series.seconds) * len(series.columns) for series in all_series])
+
+    def has_step(step: float) -> np.ndarray:
+        return np.isclose(steps, step, rtol=_RATE_TOLERANCE, atol=0)
+
+    best = max(np.unique(steps), key=lambda step: sizes[has_step(step)].sum())
+    others = [all_series[index] for index in np.flatnonzero(~has_step(best))]
+    if dropped := [one_line(column.name) for series in others for column in series.columns]:
+        log.dropped |= dict.fromkeys(dropped, "sampled at another rate")
         log.warnings.append(
-            f"Left out {listing(lost, 3)}, not sampled at the {1 / best:.4g} Hz of the rest. One record has "
-            "one rate, so read those from a file of their own."
+            f"Left out {listing(dropped, 3)}, not sampled at the {1 / best:.4g} Hz of the rest. One record "
+            "has one rate, so read those from a file of their own."
         )
-    return [series for series, fit in zip(every, fits, strict=True) if fit]
+    return [all_series[index] for index in np.flatnonzero(has_step(best))]
 
 
-def _lag(seconds: np.ndarray, base: np.ndarray, step: float) -> float:
-    """How far stamps typically lie from the nearest of `base`."""
-    after = seconds - base[np.maximum(np.searchsorted(base, seconds + 0.45 * step) - 1, 0)]
-    near = after[np.abs(after) < 0.7 * step]
-    return float(np.quantile(near, 0.5, method="lower")) if len(near) else 0.0
+def _offset(seconds: np.ndarray, base: np.ndarray, step: float) -> float:
+    """Return how far stamps typically lie after the nearest stamp of `base`."""
+    nearest = np.maximum(np.searchsorted(base, seconds + _MAX_LEAD * step) - 1, 0)
+    offsets = seconds - base[nearest]
+    offsets = offsets[np.abs(offsets) < _MAX_OFFSET * step]
+    return float(np.quantile(offsets, 0.5, method="lower")) if len(offsets) else 0.0
 
 
-def _spread_out(column: Column, rows: np.ndarray, length: int) -> Column:
-    if column.is_text:  # a status holds until its next row
-        nearest = np.maximum(np.searchsorted(rows, np.arange(length), side="right") - 1, 0)
-        return dataclasses.replace(column, data=column.data[nearest])
+def _placed(column: Column, rows: np.ndarray, length: int) -> Column:
+    """Return a column of `length` rows with this one's values at `rows`. Elsewhere they are missing."""
+    if column.is_text:
+        # A status holds until its next row.
+        latest = np.maximum(np.searchsorted(rows, np.arange(length), side="right") - 1, 0)
+        return dataclasses.replace(column, data=column.data[latest])
     data = np.full(length, None, column.data.dtype if column.data.dtype.kind in "Mm" else float)
     data[rows] = column.data
     return dataclasses.replace(column, data=data)
 
 
-def side_by_side(every: list[Series], log: Log) -> Series:
-    """One row for each instant, with NaN where a series has no sample."""
-    given = sum(map(_filled_rows, every))
-    every = [_in_order(series) for series in every]
-    if lost := given - sum(len(series.seconds) for series in every):
+def side_by_side(all_series: list[Series], log: Log) -> Series:
+    """Return the series as one, with a row for each instant and NaN where a series has no sample."""
+    given_rows = sum(map(_count_filled_rows, all_series))
+    all_series = [_sorted(series) for series in all_series]
+    if lost := given_rows - sum(len(series.seconds) for series in all_series):
         log.warnings.append(f"Left out {lost:,} of the rows, which repeat another or have no readable time.")
-    every = _at_one_rate([series for series in every if len(series.seconds)], log)
-    base = max((series.seconds for series in every), key=len)
+    all_series = _at_one_rate([series for series in all_series if len(series.seconds)], log)
+
+    base = max((series.seconds for series in all_series), key=len)
     step = typical_step(base)
-    lags = [_lag(series.seconds, base, step) for series in every]
-    if late := [s.columns[0].name for s, lag in zip(every, lags, strict=True) if abs(lag) > 0.05 * step]:
+    offsets = np.array([_offset(series.seconds, base, step) for series in all_series])
+    if len(shifted := np.flatnonzero(np.abs(offsets) > _NOTABLE_OFFSET * step)):
+        names = listing((all_series[index].columns[0].name for index in shifted), 3)
         log.warnings.append(
-            f"The stamps of {listing(late, 3)} lie up to {max(map(abs, lags)):.2g} s off the others'. The "
-            "nearest samples were taken as simultaneous, which shifts the phases of mode shapes."
+            f"The stamps of {names} lie up to {np.abs(offsets).max():.2g} s off the others'. The nearest "
+            "samples were taken as simultaneous, which shifts the phases of mode shapes."
         )
-    stamps = [series.seconds - lag for series, lag in zip(every, lags, strict=True)]
-    ticks = np.unique(np.concatenate(stamps))
-    instants = ticks[np.append(True, np.diff(ticks) > 0.3 * step)]
-    places = [np.searchsorted(instants, own, side="right") - 1 for own in stamps]
-    # Under coarse stamps an instant holds several samples of each series, in the file's order.
-    depth = np.ones(len(instants), int)
-    for place in places:
-        depth = np.maximum(depth, np.bincount(place, minlength=len(instants)))
-    first, length = np.cumsum(depth) - depth, int(depth.sum())
-    check_size(8 * length * sum(len(series.columns) for series in every))
+    stamps = [series.seconds - offset for series, offset in zip(all_series, offsets, strict=True)]
+    distinct = np.unique(np.concatenate(stamps))
+    instants = distinct[np.append(True, np.diff(distinct) > _SAME_INSTANT * step)]
+    instant_numbers = [np.searchsorted(instants, own, side="right") - 1 for own in stamps]
+
+    # Under coarse stamps an instant holds several samples of each series, which keep the file's order.
+    rows_per_instant = np.ones(len(instants), int)
+    for numbers in instant_numbers:
+        rows_per_instant = np.maximum(rows_per_instant, np.bincount(numbers, minlength=len(instants)))
+    first_rows = np.cumsum(rows_per_instant) - rows_per_instant
+    length = int(rows_per_instant.sum())
+    check_size(8 * length * sum(len(series.columns) for series in all_series))
     columns = []
-    for series, place in zip(every, places, strict=True):
-        rows = first[place] + np.arange(len(place)) - np.searchsorted(place, place)
-        columns += [_spread_out(column, rows, length) for column in series.columns]
-    return Series(np.repeat(instants, depth), columns)
+    for series, numbers in zip(all_series, instant_numbers, strict=True):
+        place_in_instant = np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
+        rows = first_rows[numbers] + place_in_instant
+        columns += [_placed(column, rows, length) for column in series.columns]
+    return Series(np.repeat(instants, rows_per_instant), columns)

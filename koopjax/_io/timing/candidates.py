@@ -1,139 +1,183 @@
-"""Which numeric column is the time. Each is weighed by its values first, and by its name second."""
+"""Choose the numeric column that is the time. Each is scored by its values first, and by its name second."""
 
 import numpy as np
 
 from .. import kinds
-from ..options import Request, spelled_out
-from ..table import Column, finite, is_whole
+from ..options import ReadOptions, spelled_out
+from ..patterns import is_whole
+from ..table import Column, finite
 from .grid import fit_grid
-from .links import typical_step
+from .steps import typical_step
 from .units import is_epoch
 
-# What the values do. The sum with the name's weight decides, so no name outranks an even rise alone.
-_RISES_EVENLY, _FALLS_EVENLY, _RISES, _SHUFFLED_GRID, _FALLS = 6, 5, 4, 4, 3
-_PLAIN_NAME, _LETTER = 3, 1
+# A column's score is one of these for what its values do...
+_RISES_EVENLY = 6
+_FALLS_EVENLY = 5
+_RISES = 4
+_SHUFFLED_GRID = 4
+_FALLS = 3
+# ...plus one of these for its name. An abbreviation cannot lift an uneven rise to the score of an even one.
+_PLAIN_NAME = 3
+_ABBREVIATED_NAME = 1
+
+# A column has a direction if its steps that way outnumber the others this many times.
+_DIRECTION_MAJORITY = 9
+# To pass for time without help from its name, a column needs this share of its steps on a grid, and may
+# scatter about the grid by only this share of a step, or by its rounding.
+_MIN_LINKED_SHARE = 0.7
+_MAX_SCATTER = 0.05
+# An unnamed time column is looked for among this many columns at the left, and needs this many values.
+_LEADING_COLUMNS = 3
+_MIN_VALUES = 5
+# The largest state of charge, in percent. A column named SOC that goes higher is a second of century.
+_FULL_CHARGE = 100
 
 
-def moves(values: np.ndarray) -> int:
+def count_changes(values: np.ndarray) -> int:
+    """Return how often a column changes its value, ignoring missing ones."""
     return int(np.count_nonzero(np.diff(finite(values))))
 
 
 def direction(values: np.ndarray) -> int:
-    """1 or -1 where nearly every step goes that way, otherwise 0."""
+    """Return 1 if nearly every step rises, -1 if nearly every step falls, and otherwise 0."""
     steps = np.diff(values)
-    up, down = int((steps > 0).sum()), int((steps < 0).sum())
-    return int(np.sign(up - down)) if max(up, down) >= max(1, 9 * min(up, down)) else 0
+    rises = int((steps > 0).sum())
+    falls = int((steps < 0).sum())
+    is_clear = max(rises, falls) >= max(1, _DIRECTION_MAJORITY * min(rises, falls))
+    return int(np.sign(rises - falls)) if is_clear else 0
 
 
 def _fills_a_grid(values: np.ndarray) -> bool:
-    """Strict, since a slow monotone signal must not be taken for time."""
+    """Return whether the sorted values are evenly spaced. It is strict, to keep out slow signals."""
     values = np.sort(values)
     if is_epoch(values) and (np.diff(values[:1000]) > 0).mean() > 0.9:
         return True
-    grid = fit_grid(values) if (np.diff(values) > 0).sum() >= 4 else None
-    return bool(
-        grid and grid.linked.mean() > 0.7 and grid.scatter <= max(0.05 * grid.dt, 1.01 * grid.quantum)
-    )
+    if (np.diff(values) > 0).sum() < _MIN_VALUES - 1 or (grid := fit_grid(values)) is None:
+        return False
+    allowed_scatter = max(_MAX_SCATTER * grid.dt, 1.01 * grid.quantum)
+    return bool(grid.linked.mean() > _MIN_LINKED_SHARE and grid.scatter <= allowed_scatter)
 
 
 def rises_evenly(column: Column) -> bool:
-    return direction(column.known) > 0 and _fills_a_grid(column.known)
+    """Return whether a column's values rise as a clock's do."""
+    values = column.finite_values
+    return direction(values) > 0 and _fills_a_grid(values)
 
 
-def _starts_over(values: np.ndarray) -> bool:
-    """Whether the values keep rising by one step from their least, as the time of short runs does."""
+def _keeps_restarting(values: np.ndarray) -> bool:
+    """Return whether the values keep rising by one step from their least, as the time of short runs does."""
     steps = np.diff(values)
-    up = steps[steps > 0]
-    return bool(len(up) and np.ptp(up) < 0.1 * up.min() and (values[1:][steps <= 0] == values.min()).all())
+    rises = steps[steps > 0]
+    has_one_step = len(rises) and np.ptp(rises) < 0.1 * rises.min()
+    return bool(has_one_step and (values[1:][steps <= 0] == values.min()).all())
 
 
-def _weight(column: Column) -> int:
-    """How well a column that is named for time fits the part, or 0 if its values rule it out."""
-    values, is_plain = column.known, kinds.names_time_plainly(column.name, column.unit)
+def _is_second_of_century(values: np.ndarray) -> bool:
+    """Return whether a column named SOC counts a PMU's seconds, and is no battery's state of charge."""
+    if is_epoch(values):
+        return True
+    return is_whole(values) and direction(values) > 0 and (values.max() > _FULL_CHARGE or values[0] == 0)
+
+
+def _score_of_values(values: np.ndarray, is_plain_name: bool, is_likely: bool) -> int:
+    """Return the score for what the values do. Unless the name makes time likely, they must show more."""
+    heading = direction(values) or int(_keeps_restarting(values))
+    is_even = _fills_a_grid(values)
+    if heading > 0:
+        if is_even:
+            return _RISES_EVENLY
+        return _RISES if is_likely or values[0] == 0 else 0
+    if heading < 0:
+        if is_even:
+            return _FALLS_EVENLY if is_likely or values[-1] == 0 else 0
+        return _FALLS if is_plain_name else 0
+    if is_even and (is_likely or len(np.unique(values)) > 0.9 * len(values)):
+        return _SHUFFLED_GRID
+    return 0
+
+
+def _score(column: Column) -> int:
+    """Return how well a column that is named for time fits the part, or 0 if its values rule it out."""
+    values = column.finite_values
+    is_plain = kinds.names_time_plainly(column.name, column.unit)
     is_soc = not is_plain and kinds.words(column.name) == ("soc",)
-    if is_soc and not (is_epoch(values) or _ticks(values)):
+    if is_soc and not _is_second_of_century(values):
         return 0
-    way, is_even = direction(values) or _starts_over(values), _fills_a_grid(values)
-    # "T" is as often a temperature or a torque, so it has to start from 0 or keep to a grid.
+    # A capital "T" is as often a temperature or a torque.
     is_likely = is_plain or is_soc or column.name.islower() or is_epoch(values)
-    if way and is_even:
-        weight = _RISES_EVENLY if way > 0 else _FALLS_EVENLY if is_likely or values[-1] == 0 else 0
-    elif way:
-        weight = (_RISES if is_likely or values[0] == 0 else 0) if way > 0 else _FALLS * is_plain
-    else:
-        weight = _SHUFFLED_GRID * (is_even and (is_likely or len(np.unique(values)) > 0.9 * len(values)))
-    return weight and weight + (_PLAIN_NAME if is_plain else _LETTER)
+    score = _score_of_values(values, is_plain, is_likely)
+    return score + (_PLAIN_NAME if is_plain else _ABBREVIATED_NAME) if score else 0
 
 
-def _ticks(values: np.ndarray) -> bool:
-    """Whole seconds, as a PMU's SOC counts them, and beyond what a battery's percentage can be."""
-    return is_whole(values) and direction(values) > 0 and (values.max() > 100 or values[0] == 0)
-
-
-def _named(columns: list[Column]) -> list[Column]:
-    return [c for c in columns if c.is_numeric and kinds.names_time(c.name, c.unit) and moves(c.data)]
+def _named_for_time(columns: list[Column]) -> list[Column]:
+    return [
+        column
+        for column in columns
+        if column.is_numeric and kinds.names_time(column.name, column.unit) and count_changes(column.data)
+    ]
 
 
 def _best(named: list[Column]) -> tuple[Column | None, int]:
-    if (
-        len(named) == 1
-        and kinds.names_time_plainly(named[0].name, named[0].unit)
-        and direction(named[0].known)
-    ):
-        return named[0], _RISES + _PLAIN_NAME  # nothing can outweigh it, so no grid is fitted twice
-    weights = {column: weight for column in named if (weight := _weight(column))}
+    """Return the best of the columns that are named for time, and its score."""
+    if len(named) == 1:
+        only = named[0]
+        if kinds.names_time_plainly(only.name, only.unit) and direction(only.finite_values):
+            # Nothing can outscore it, which saves fitting a grid to a long record twice.
+            return only, _RISES + _PLAIN_NAME
+    scores = {column: score for column in named if (score := _score(column))}
 
     def rank(column: Column) -> tuple[bool, int, int, bool, bool]:
-        # Of a date and a time, or whole and exact seconds, the finer one.
         is_plain = kinds.names_time_plainly(column.name, column.unit)
-        is_sure = is_plain or column.name.islower() or is_epoch(column.known)
-        fineness = round(10 * moves(column.data) / len(column.data)) * bool(direction(column.known))
-        return (
-            is_sure and weights[column] >= _RISES + _LETTER + 1,
-            fineness * is_sure,
-            weights[column],
-            is_plain,
-            column.name == "t",
-        )
+        is_likely = is_plain or column.name.islower() or is_epoch(column.finite_values)
+        is_convincing = is_likely and scores[column] > _RISES + _ABBREVIATED_NAME
+        # Of a date and a time, or of whole and exact seconds, the one that changes more often is finer.
+        fineness = 0
+        if is_likely and direction(column.finite_values):
+            fineness = round(10 * count_changes(column.data) / len(column.data))
+        return is_convincing, fineness, scores[column], is_plain, column.name == "t"
 
-    best = max(weights, key=rank, default=None)
-    return best, weights[best] if best else 0
+    best = max(scores, key=rank, default=None)
+    return best, scores[best] if best else 0
 
 
-def by_name(columns: list[Column]) -> Column | None:
-    """The best of the columns that are named for time, among those whose values bear the name out."""
-    return _best(_named(columns))[0]
+def best_named(columns: list[Column]) -> Column | None:
+    """Return the best of the columns that are named for time and whose values bear the name out."""
+    return _best(_named_for_time(columns))[0]
 
 
-def _by_values(columns: list[Column]) -> Column | None:
-    """The first column of substance, if it rises evenly."""
-    for column in [column for column in columns[:3] if column.is_numeric]:
-        values = column.known
-        if len(values) < 5 or (typical_step(values) == 1 and not is_epoch(values) and is_whole(values)):
-            continue  # a row number
-        if kinds.names_bookkeeping(column.name) or kinds.names_time(column.name) or not np.ptp(values):
+def _leading_clock(columns: list[Column]) -> Column | None:
+    """Return the first column that is no row number, label or constant, if it moves as a clock does."""
+    for column in columns[:_LEADING_COLUMNS]:
+        if not column.is_numeric:
             continue
-        way = direction(values)
-        rises = way > 0 or (way < 0 and not column.name)
-        return (
-            column
-            if rises and not kinds.names_quantity(column.label, column.unit) and _fills_a_grid(values)
-            else None
-        )
+        values = column.finite_values
+        if len(values) < _MIN_VALUES or not np.ptp(values):
+            continue
+        is_row_number = typical_step(values) == 1 and not is_epoch(values) and is_whole(values)
+        if is_row_number or kinds.names_bookkeeping(column.name) or kinds.names_time(column.name):
+            continue
+        heading = direction(values)
+        advances = heading > 0 or (heading < 0 and not column.name)
+        is_clock = advances and not kinds.names_quantity(column.label, column.unit) and _fills_a_grid(values)
+        return column if is_clock else None
     return None
 
 
-def asked_as_signals(names: list[str], asked: Request) -> set[str]:
-    """The names that an option calls signals, which settles "T" or a ramp. "Time" stays the time."""
-    given = spelled_out(names, asked.channels, asked.inputs, asked.variable)
-    return {n for n in given if n == "T" or not (kinds.mentions_time(n) or kinds.names_time_plainly(n))}
+def requested_signals(names: list[str], options: ReadOptions) -> set[str]:
+    """Return the names that an option calls signals. That settles "T" or a ramp, but not "Time"."""
+    given = spelled_out(names, options.channels, options.inputs, options.variable)
+    return {
+        name
+        for name in given
+        if name == "T" or not (kinds.mentions_time(name) or kinds.names_time_plainly(name))
+    }
 
 
-def choose(columns: list[Column]) -> Column | None:
-    """The time column, or None."""
-    named = _named(columns)
-    best, weight = _best(named)
-    if weight < _RISES_EVENLY and (unnamed := _by_values(columns)):
-        return unnamed
-    # Stamps in no order and on no grid are still the time if they say so, and are refused for it later.
-    return best or next((c for c in named if kinds.words(c.name)[0] in ("time", "timestamp")), None)
+def choose_time_column(columns: list[Column]) -> Column | None:
+    """Return the numeric column that is the time, or None."""
+    named = _named_for_time(columns)
+    best, score = _best(named)
+    if score < _RISES_EVENLY and (leading := _leading_clock(columns)):
+        return leading
+    # Stamps in no order and on no grid are still the time if their name says so. They are refused later.
+    return best or next((each for each in named if kinds.words(each.name)[0] in ("time", "timestamp")), None)

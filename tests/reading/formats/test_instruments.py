@@ -121,3 +121,9 @@ def test_v73_reads_as_v7_does(holder, tmp_path):
     old, new = koopjax.read(tmp_path / "old.mat"), koopjax.read(tmp_path / "new.mat")
     np.testing.assert_array_equal(new.values, COUNTS / 2)
     assert (new.channels, new.dt) == (old.channels, 1 / 30)
+
+
+def test_a_last_value_that_may_be_cut_is_kept_with_a_warning(read_text):
+    rows = "".join(f"{k / 30:.4f},{60 + 0.01 * (k % 3):.2f}\n" for k in range(100))
+    record = read_text(f"time,f\n{rows}3.3333,6")
+    assert (record.values[-1, 0], len(record.warnings)) == (6, 1)

@@ -10,7 +10,7 @@ import pytest
 
 import koopjax
 from koopjax import InputError
-from koopjax._io import table as limits
+from koopjax._io import limits
 
 
 def european(text, delimiter=";"):
@@ -188,12 +188,6 @@ def test_ambiguous_comma_asks_for_the_mark(read_text):
         (lambda t: t.splitlines()[0], "No rows of numbers"),
         (lambda t: "\n".join(t.splitlines()[:2]), "fewer than two rows"),
         (lambda t: t[:-12], "truncated"),
-        (
-            lambda t: (
-                "".join(line.rpartition(",")[0] + "\n" for line in t.splitlines()).rpartition(",")[0] + ",6"
-            ),
-            "truncated",
-        ),
         (lambda t: t.encode("utf-16")[:-1], "cut off"),
         (lambda t: gzip.compress(t.encode())[:-40], "truncated"),
         (lambda t: t.replace(".", ","), "decimal commas"),

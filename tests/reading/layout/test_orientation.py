@@ -78,7 +78,7 @@ def test_wide_table_is_cleaned_as_a_narrow_one(monkeypatch):
     frame.insert(0, "time", np.arange(60) / 20)
     frame["u"], frame["state"] = np.arange(60) // 7 % 2, "fine"
     wide = koopjax.read(frame)
-    monkeypatch.setattr("koopjax._io.formats.frames.WIDE", 10**6)
+    monkeypatch.setattr("koopjax._io.formats.frames.WIDE_COLUMNS", 10**6)
     narrow = koopjax.read(frame)
     np.testing.assert_array_equal(wide.values, narrow.values)
     assert (wide.channels, wide.starts, wide.dt) == (narrow.channels, (0, 30), 0.05)

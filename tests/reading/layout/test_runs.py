@@ -80,11 +80,49 @@ def test_status_and_other_arrays_beside_a_matrix(tmp_path):
     assert "'STAT' changes" in record.warnings[-1]
 
 
-@pytest.mark.parametrize("time", [{}, {"t": STEP / 30}, {"t": (STEP + 53 * RUN) / 30}])
-def test_runs_are_laid_one_step_apart_so_that_none_passes_for_a_dropout(time):
-    table = frame(episode=RUN, **time)
-    table.loc[50, "a"] = np.nan
-    np.testing.assert_allclose(koopjax.read(table, dt=1 / 30).time, np.arange(199) / 30, atol=1e-12)
+@pytest.mark.parametrize("time", [{}, {"t": STEP / 30}])
+def test_labelled_runs_without_a_common_clock_are_one_step_apart(time):
+    record = koopjax.read(frame(episode=RUN, **time), dt=1 / 30)
+    np.testing.assert_allclose(record.time, np.arange(200) / 30, atol=1e-12)
+
+
+def test_a_rising_clock_beside_runs_is_kept():
+    seconds = 100 * RUN + STEP / 30
+    record = koopjax.read(frame(run=RUN, time=seconds))
+    np.testing.assert_allclose(record.time, seconds, atol=1e-9)
+    assert (record.starts, record.has_runs) == ((0, 50, 100, 150), True)
+    later = koopjax.read(frame(run=RUN, time=seconds), window="100:201")
+    np.testing.assert_allclose(later.time, seconds[50:130], atol=1e-9)
+
+
+RESTARTING = [{"t": STEP / 10}, {"episode": RUN, "t": STEP / 10}, {"episode": RUN}]
+
+
+@pytest.mark.parametrize("columns", RESTARTING)
+@pytest.mark.parametrize(("start", "end"), [(6, 9), (8, 13), (12, np.inf), (3, 12)])
+def test_a_window_beyond_each_run_counts_in_the_records_time(columns, start, end):
+    table = frame(**columns)
+    table.loc[50:55, "a"] = np.nan
+    whole = koopjax.read(table, dt=0.1)
+    inside = (whole.time > start - 0.05) & (whole.time < end - 0.05)
+    part = koopjax.read(table, dt=0.1, window=(start, end))
+    np.testing.assert_array_equal(part.values, whole.values[inside])
+    np.testing.assert_allclose(part.time, whole.time[inside], atol=1e-9)
+
+
+@pytest.mark.parametrize("columns", RESTARTING)
+@pytest.mark.parametrize(
+    ("window", "rows"), [("1:4", slice(10, 40)), ("2:", slice(20, 50)), ("2:99", slice(20, 50))]
+)
+def test_a_window_inside_each_run_takes_that_part_of_each(columns, window, rows):
+    record = koopjax.read(frame(**columns), dt=0.1, window=window)
+    np.testing.assert_array_equal(record.segments, VALUES[:, rows])
+    np.testing.assert_allclose(np.diff(record.time), 0.1)
+
+
+def test_an_unlabelled_restart_keeps_the_spacing_of_release_1():
+    record = koopjax.read(frame(t=STEP / 10))
+    np.testing.assert_allclose(record.time[list(record.starts)], [0, 5.2, 10.4, 15.6])
 
 
 @pytest.mark.slow

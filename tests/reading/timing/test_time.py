@@ -178,11 +178,10 @@ def test_two_rates(read_times):
     "steps",
     [
         np.random.default_rng(0).exponential(0.01, 900),
-        np.linspace(0.01, 0.02, 900),
         np.random.default_rng(0).uniform(0.005, 0.015, 900),
     ],
 )
-def test_variable_step_is_refused(steps, read_times):
+def test_uneven_stamps_that_the_signal_contradicts_are_refused(steps, read_times):
     with pytest.raises(InputError, match=r"uneven.*--time none"):
         read_times(np.cumsum(steps))
     assert read_times(np.cumsum(steps), time="none", dt="1/100").channels == ("V",)
