@@ -18,7 +18,7 @@ from .._storage.lock import claim
 from . import process
 from .command import Invocation
 from .flags import HOSTS, OUTPUT, READING, Flag, OptionValues
-from .outputs import Delivery, default_folder, figure_formats, import_plotting_in_background
+from .outputs import Delivery, default_folder, figure_formats, prepare_report_in_background
 from .request import Request, resolve
 from .watcher import showing_progress
 
@@ -73,10 +73,10 @@ def _compute(
         options = options | {"checkpoint": folder, "overwrite": delivery.overwrite}
     with stage(f"running {command.name}"):
         function = getattr(koopjax, command.name)
-        importing = None if delivery.formats is None else import_plotting_in_background()
+        preparing = None if delivery.formats is None else prepare_report_in_background(command.name)
         result = function(record, **options)
-        if importing is not None:
-            importing.join()
+        if preparing is not None:
+            preparing.join()
         return result
 
 

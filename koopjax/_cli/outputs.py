@@ -36,18 +36,19 @@ def default_folder(command: str, name: str, record: Record, options: OptionValue
     return Path("out") / f"{name[:_LONGEST_NAME]}-{command}-{digest[:6]}"
 
 
-def import_plotting_in_background() -> threading.Thread:
-    """Start importing the report's libraries, which then load while JAX compiles and runs without the GIL."""
+def prepare_report_in_background(kind: str) -> threading.Thread:
+    """Start importing what the report needs, which then loads while the numerical work releases the GIL."""
 
-    def import_all() -> None:
-        # The report imports them again, and any failure is raised there.
+    def prepare_report() -> None:
+        # Writing the report repeats these steps, and any failure is raised there.
         with suppress(Exception):
-            for library in ("matplotlib.figure", "matplotlib.backends.backend_agg", "jinja2"):
-                import_module(library)
+            from .._report.write import prepare
+
+            prepare(kind)
 
     # Both threads may need this package, whose modules import each other, so it is loaded before they race.
     import_module("numpy.ma")
-    thread = threading.Thread(target=import_all, daemon=True)
+    thread = threading.Thread(target=prepare_report, daemon=True)
     thread.start()
     return thread
 

@@ -3,6 +3,7 @@
 import base64
 import os
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -47,27 +48,41 @@ def _page_of(kind: str) -> Page:
     return import_module(f".pages.{_PAGES[kind]}", __package__).PAGE
 
 
-def _html(result: Result, pictures: list[_Picture], not_drawn: dict[str, list[str]]) -> bytes:
-    """Fill in the template. `not_drawn` holds the headings of the missing figures, by the reason."""
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["text"] = printable
-    template = environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
+    return environment.from_string((files(__package__) / "report.html.j2").read_text("utf-8"))
+
+
+def prepare(kind: str) -> None:
+    """Do the part of a report's work that needs no result: import its page, and compile the template."""
+    _page_of(kind)
+    _template()
+
+
+def _html(result: Result, pictures: list[_Picture], not_drawn: dict[str, list[str]]) -> bytes:
+    """Fill in the template. `not_drawn` holds the headings of the missing figures, by the reason."""
     page = _page_of(result.kind)
-    return template.render(
-        heading=page.heading,
-        subtitle=result._title(),
-        findings=page.findings(result),
-        warnings=result.warnings,
-        pictures=pictures,
-        not_drawn=not_drawn,
-        tables=page.tables(result),
-        terms=page.terms,
-        notes=[*result._method_notes(), *result.notes],
-        provenance=provenance(result, page),
-        tones=TONES,
-    ).encode()
+    return (
+        _template()
+        .render(
+            heading=page.heading,
+            subtitle=result._title(),
+            findings=page.findings(result),
+            warnings=result.warnings,
+            pictures=pictures,
+            not_drawn=not_drawn,
+            tables=page.tables(result),
+            terms=page.terms,
+            notes=[*result._method_notes(), *result.notes],
+            provenance=provenance(result, page),
+            tones=TONES,
+        )
+        .encode()
+    )
 
 
 def _with_png(formats: Sequence[str]) -> list[str]:

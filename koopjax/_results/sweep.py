@@ -11,7 +11,7 @@ from .base import Table
 from .comparison import ADDED_NOISE, NOISE_ALREADY_THERE, Comparison
 from .headline import OperatorError, Point, operator_error, share_text
 from .tidy import tidy_tables
-from .verdict import AGREES, DISAGREES, Verdict
+from .verdict import AGREES, DISAGREES, UNDECIDED, Verdict
 
 LEVEL_NAMES = {"scales": "scale", "sigmas": "sigma", "snr": "snr_db"}
 """The name of the column of levels, by what was swept."""
@@ -75,12 +75,15 @@ class Sweep(Comparison):
             f"{low:.3g} to {high:.3g}" if high > low else f"{low:.3g}"
             for low, high in self.holds(theory, length)
         ]
+        outcomes = {verdict.outcome for verdict in self._verdicts_at(theory, length)}
         if theory not in self._theories():
             finding = "is not applicable to this fit"
         elif ranges:
             finding = f"holds for {LEVEL_NAMES[self.axis]} {' and '.join(ranges)}"
-        elif all(verdict.outcome == DISAGREES for verdict in self._verdicts_at(theory, length)):
+        elif outcomes == {DISAGREES}:
             finding = "fails at every level"
+        elif outcomes == {UNDECIDED}:
+            finding = "needs more --samples to be judged"
         else:
             finding = "is not shown to hold at any level"
         return f"The {theory} theory {finding}{self._with_rows(length)}."

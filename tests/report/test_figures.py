@@ -9,6 +9,7 @@ from pages import line
 
 from koopjax import InputError, plots
 from koopjax._report.figures.style import ellipse
+from koopjax._report.figures.sweep import _follow_modes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -99,9 +100,16 @@ def test_a_sweep_follows_the_oscillating_mode(swept):
     assert_allclose(line(damping, "analytic, ±2 sd")[1], 100 * law.damping[at])
 
 
-@pytest.mark.parametrize(("method", "order"), [("polynomial:3", 3), ("polynomial", 9), ("difference", 9)])
-def test_the_record_shows_the_polynomial_that_sigma_came_from(validation, method, order):
-    result = replace(validation, settings=validation.settings | {"sigma_method": method})
+def test_a_mode_that_noise_destroys_is_not_drawn_as_its_neighbour():
+    quiet = [0.96 + 0.2j, 0.96 - 0.2j, 0.95 + 0.1j, 0.95 - 0.1j]
+    noisy = [0.9 + 0.2j, 0.9 - 0.2j, 0.5, 0.1]
+    assert _follow_modes(np.array([quiet, noisy]), quietest_first=True).tolist() == [[0, 0], [2, 2]]
+    assert _follow_modes(np.array([noisy, quiet]), quietest_first=False).tolist() == [[0, 0], [2, 2]]
+
+
+@pytest.mark.parametrize(("stored", "order"), [({"polynomial_order": 3}, 3), ({}, 9)])
+def test_the_record_shows_the_polynomial_that_sigma_came_from(validation, stored, order):
+    result = replace(validation, settings=validation.settings | stored)
     time, trend = line(plots.record(result, [0]).axes[0], f"polynomial trend, order {order}")
     expected = np.polynomial.Legendre.fit(time, result.record.values[:, 0], order)(time)
     assert_allclose(trend, expected, atol=1e-9)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..._io.record import Record
 from .names import labels
-from .style import BLUE, PALE, SMALL, finish, grid, power, round_ticks, title
+from .style import BLUE, PALE, SMALL, finish, grid, name_ticks, power, round_ticks, title
 
 _MOST_NAMED_CHANNELS = 24  # More names than this would overlap under a profile.
 _MOST_POINTS = 1000  # A longer profile is drawn as the range of each run of channels.
@@ -67,7 +67,7 @@ def _draw_profile(axes: Axes, values: np.ndarray, names: Sequence[str], signed: 
     axes.axhline(0, c=PALE, lw=0.8)
     if len(values) <= _MOST_NAMED_CHANNELS:
         axes.bar(np.arange(len(values)), values, color=BLUE)
-        axes.set_xticks(range(len(values)), labels(names, 12), rotation=90, size=6)
+        name_ticks(axes.xaxis, np.arange(len(values)), labels(names, 12), 6, rotation=90)
     else:
         starts = np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS))
         low = np.minimum.reduceat(values, starts)

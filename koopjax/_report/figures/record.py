@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._io.record import Record
-from ..._noise.sigma import polynomial_trend
+from ..._noise.estimation.residuals import PUBLISHED_ORDER, polynomial_trend
 from ..._results.base import Result
 from ..._results.budget import Budget
 from ..._results.modes import Modes
@@ -20,7 +20,6 @@ from .style import BLUE, GREY, INK, ORANGE, finish, grid, title
 _CHANNELS_SHOWN = 4
 _BUCKETS = 700  # About the number of pixels across a panel.
 _ROWS_TO_RANK_CHANNELS = 5000  # A sample of this many rows is enough to choose which channels to show.
-_DEFAULT_TREND_ORDER = 9  # That of `--sigma polynomial`.
 
 
 def deviations(result: Result) -> np.ndarray | None:
@@ -88,20 +87,12 @@ def _default_channels(result: Result) -> dict[int, str]:
     return dict(zip(channels.tolist(), (highest, "typical", "typical", lowest), strict=True))
 
 
-def _trend_order(result: Result) -> int:
-    """Return the order of the polynomial that sigma was estimated from, if it was, so that one is drawn."""
-    for setting in ("sigma_method", "sigma"):
-        method, _, order = str(result.settings.get(setting)).partition(":")
-        if method == "polynomial" and order.strip().isdecimal():
-            return int(order)
-    return _DEFAULT_TREND_ORDER
-
-
 def _smooth_curves(result: Result, channels: list[int]) -> tuple[np.ndarray, str]:
     """Return the curves to draw through these channels, time × channel, and their label."""
     if isinstance(result, Modes):
         return result.fitted[:, channels], "fitted modes"
-    order = _trend_order(result)
+    # If sigma was estimated from the residual of a polynomial, that very polynomial is drawn.
+    order = result.settings.get("polynomial_order", PUBLISHED_ORDER)
     chosen = dataclasses.replace(result.record, values=result.record.values[:, channels])
     return polynomial_trend(chosen, order), f"polynomial trend, order {order}"
 

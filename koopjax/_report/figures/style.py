@@ -1,6 +1,6 @@
 """The look of every figure, set on the figure itself so that matplotlib's global state is left alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, StepPatch
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import (
+    FixedFormatter,
+    FixedLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullLocator,
+)
 from numpy.typing import ArrayLike
 
 from .names import font_families
@@ -105,6 +112,19 @@ def histogram(axes: Axes, heights: np.ndarray, edges: np.ndarray, **look: Any) -
     axes.add_artist(StepPatch(heights, edges, fill=True, **{"lw": 0, **look}))
     axes.update_datalim([(edges[0], 0), (edges[-1], heights.max())])
     axes.autoscale_view()
+
+
+def name_ticks(
+    axis: Axis, positions: ArrayLike, names: Sequence[str], size: float, rotation: float = 0
+) -> None:
+    """Put users' names on the ticks of an axis."""
+    axis.set_tick_params(labelsize=size, labelrotation=rotation)
+    if all(name.isascii() and "$" not in name for name in names):
+        # These need nothing from `literal`, so no tick has to be built for them yet.
+        axis.set_major_locator(FixedLocator(np.asarray(positions).tolist()))
+        axis.set_major_formatter(FixedFormatter(names))
+    else:
+        axis.set_ticks(positions, names)
 
 
 def brief(value: float, digits: int = 3) -> str:
@@ -219,7 +239,7 @@ def _existing_texts(artist: Artist) -> Iterator[Text]:
 def literal(figure: Figure) -> Figure:
     """Keep every name as text, whatever dollars or backslashes it holds, in fonts that have its characters.
 
-    Ticks that carry names exist from the moment that they are given them. Any built later hold numbers.
+    Ticks that matplotlib builds later are missed, so `name_ticks` builds at once any whose names need this.
     """
     for text in _existing_texts(figure):
         text.set_parse_math(False)

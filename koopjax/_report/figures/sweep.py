@@ -168,23 +168,34 @@ def sweep(result: Sweep, *, length: int | None = None, level: int | None = None)
     return finish(figure)
 
 
-def _follow_modes(eigenvalues: np.ndarray, quietest_first: bool) -> list[np.ndarray]:
-    """Return, for each leading mode, its index among the eigenvalues at every point.
+def _successors(followed: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """Return the index of a different eigenvalue for each of `followed`, matching the closest first."""
+    distance = np.abs(followed[:, None] - eigenvalues)
+    # The lower member of a pair is the same mode as the upper one, so it is the last resort.
+    distance += (eigenvalues.imag < 0) * distance.max()
+    successors = np.zeros(len(followed), int)
+    for _ in followed:
+        mode, index = np.unravel_index(distance.argmin(), distance.shape)
+        successors[mode] = index
+        distance[mode] = np.inf
+        distance[:, index] = np.inf
+    return successors
 
-    Eigenvalues are numbered by modulus, so a mode's index changes as noise grows. Each is followed from the
-    quiet end, to the nearest eigenvalue at the next point.
+
+def _follow_modes(eigenvalues: np.ndarray, quietest_first: bool) -> np.ndarray:
+    """Return each leading mode's index among the eigenvalues at every point, as mode × point.
+
+    Eigenvalues are numbered by modulus, so a mode's index changes as noise grows. The modes are followed from
+    the quiet end. One that noise destroys continues as a real eigenvalue, and not as another of the modes.
     """
     path = eigenvalues if quietest_first else eigenvalues[::-1]
     leading = np.flatnonzero(path[0].imag > 0)
     if not leading.size:
         leading = np.arange(eigenvalues.shape[1])
-    tracks = []
-    for first in leading[:_MOST_MODES]:
-        track = [first]
-        for before, after in pairwise(path):
-            track.append(np.abs(after - before[track[-1]]).argmin())
-        tracks.append(np.array(track if quietest_first else track[::-1]))
-    return tracks
+    indices = [leading[:_MOST_MODES]]
+    for before, after in pairwise(path):
+        indices.append(_successors(before[indices[-1]], after))
+    return np.column_stack(indices if quietest_first else indices[::-1])
 
 
 def _draw_quantity(

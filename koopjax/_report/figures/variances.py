@@ -29,6 +29,7 @@ from .style import (
     log_axis,
     log_range,
     log_ticks,
+    name_ticks,
     title,
 )
 
@@ -88,10 +89,10 @@ def _name_features(panels: np.ndarray, features: tuple[str, ...]) -> None:
     for axes in panels.flat:
         axes.set(xticks=[], yticks=[])
     for axes in panels[:, 0]:
-        axes.set_yticks(ticks, names, size=size)
+        name_ticks(axes.yaxis, ticks, names, size)
         axes.set_ylabel("from (row)")
     for axes in panels[1]:
-        axes.set_xticks(ticks, names, size=size, rotation=90)
+        name_ticks(axes.xaxis, ticks, names, size, rotation=90)
         axes.set_xlabel("to (column)")
 
 

@@ -27,8 +27,7 @@ TERMS = (
     ),
     (
         "scatter, sd",
-        "The standard deviation over the realizations. Its square is the variance. A longer record lessens "
-        "it.",
+        "The standard deviation over the realizations. Its square is the variance.",
     ),
     ("bias", "How far the mean of the realizations lies from the fit to the record as given."),
     (

@@ -16,8 +16,6 @@ from ..parts import Table, numbers
 _MOST_ELEMENTS = 64
 _WORST_LISTED = 16
 _TYPICAL_LISTED = 8
-# A standard deviation below this share of its mean is rounding.
-_ROUNDING = 1e-12
 
 _Indices = tuple[np.ndarray, ...]
 """The rows and the columns of some elements of a matrix."""
@@ -101,10 +99,11 @@ def _input_table(result: Validation, inputs: Inputs) -> Table:
     return Table("Input matrix B", note, columns)
 
 
-def _means_with_deviations(means: np.ndarray, variances: np.ndarray) -> list[str]:
+def _mode_cells(means: np.ndarray, variances: np.ndarray, is_pair: np.ndarray) -> list[str]:
+    """Return "mean ± standard deviation" for each pair. A real eigenvalue has no frequency or damping."""
     return [
-        with_spread(mean, deviation) if deviation > _ROUNDING * abs(mean) else f"{mean:.6g}"
-        for mean, deviation in zip(means, np.sqrt(variances), strict=True)
+        with_spread(mean, deviation) if is_mode else ""
+        for mean, deviation, is_mode in zip(means, np.sqrt(variances), is_pair, strict=True)
     ]
 
 
@@ -122,12 +121,13 @@ def _eigenvalue_table(result: Validation, spectrum: Eigenvalues) -> Table:
         "mean": [mean_eigenvalue_text(spectrum, index) for index in listed],
         "sd": numbers(np.sqrt(moments.variance[listed]), 2),
     }
+    is_pair = spectrum.analytic.mean.imag[listed] > 0
     if moments.frequency is not None and moments.frequency_variance is not None:
-        columns["frequency (Hz)"] = _means_with_deviations(
-            moments.frequency[listed], moments.frequency_variance[listed]
+        columns["frequency (Hz)"] = _mode_cells(
+            moments.frequency[listed], moments.frequency_variance[listed], is_pair
         )
-    columns["damping (%)"] = _means_with_deviations(
-        100 * moments.damping[listed], 100**2 * moments.damping_variance[listed]
+    columns["damping (%)"] = _mode_cells(
+        100 * moments.damping[listed], 100**2 * moments.damping_variance[listed], is_pair
     )
     columns["confused with another"] = [f"{share:.1%}" for share in spectrum.ambiguous[listed]]
     columns["analytic ÷ Monte Carlo"] = numbers(ratio(spectrum.analytic.variance, moments.variance)[listed])
@@ -163,11 +163,10 @@ def _law_table(result: Validation) -> Table:
 
 def tables(result: Validation) -> list[Table]:
     """Return the tables that apply to this result, in the order of the page."""
-    found = _element_tables(result)
+    found = [] if result.eigenvalues is None else [_eigenvalue_table(result, result.eigenvalues)]
+    found += _element_tables(result)
     if result.inputs is not None:
         found.append(_input_table(result, result.inputs))
-    if result.eigenvalues is not None:
-        found.append(_eigenvalue_table(result, result.eigenvalues))
     if result.law_verdicts:
         found.append(_law_table(result))
     return found
