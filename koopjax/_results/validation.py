@@ -127,7 +127,7 @@ def _eigenvalue_rows(spectrum: Eigenvalues) -> list[list[str]]:
     moments = spectrum.empirical
     frequency_heading = [] if moments.frequency is None else ["frequency (Hz)"]
     rows = [["eigenvalue", "scatter", *frequency_heading, "damping (%)", "confused with another"]]
-    for index in np.flatnonzero(spectrum.analytic.mean.imag >= 0):
+    for index in np.flatnonzero(spectrum.analytic.mean.imag >= 0).tolist():
         is_pair = bool(spectrum.analytic.mean[index].imag)
         row = [mean_eigenvalue_text(spectrum, index), f"{np.sqrt(moments.variance[index]):.2g}"]
         if moments.frequency is not None and moments.frequency_variance is not None:

@@ -94,7 +94,7 @@ def test_formats_redrawing_and_stale_figures(plan, tmp_path):
     assert (tmp_path / "figures/budget.pdf").read_bytes().startswith(b"%PDF")
     assert ElementTree.parse(tmp_path / "figures/budget.svg").getroot().tag.endswith("svg")
     first = Page(tmp_path)
-    assert "The target can be met." in first.parts
+    assert first.parts[first.parts.index("Findings") + 1].startswith("The target can be met")
 
     (tmp_path / "figures/mine.png").touch()
     plan.save(tmp_path)

@@ -132,7 +132,7 @@ def brief(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}".replace("inf", "∞")
 
 
-def power(value: float, _position: int | None = None) -> str:
+def power(value: float, _position: float | None = None) -> str:
     """Return the label of a tick on a logarithmic axis: plain from 0.01 to 1000, and else a power of ten.
 
     The exponent is written in superscript characters, because matplotlib's mathtext is slow.

@@ -115,7 +115,7 @@ def _reliability(spectrum: Eigenvalues, index: int) -> str:
 
 def _eigenvalue_table(result: Validation, spectrum: Eigenvalues) -> Table:
     moments = spectrum.empirical
-    listed = np.flatnonzero(spectrum.analytic.mean.imag >= 0)
+    listed = np.flatnonzero(spectrum.analytic.mean.imag >= 0).tolist()
     columns: _Columns = {
         "eigenvalue": [f"λ{index + 1}" for index in listed],
         "mean": [mean_eigenvalue_text(spectrum, index) for index in listed],
