@@ -42,7 +42,7 @@ def _ticks_in_view(axis: Axis) -> list[tuple[int, float, str]]:
     slack = _END_TOLERANCE * (high - low)
     scaled = scale.transform(positions)
     inside = np.flatnonzero((scaled >= low - slack) & (scaled <= high + slack))
-    return [(index, positions[index], labels[index]) for index in inside]
+    return [(index, positions[index], labels[index]) for index in inside.tolist()]
 
 
 class _FrozenAxis(Artist):

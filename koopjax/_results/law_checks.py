@@ -143,7 +143,7 @@ def _check_haar(draws: SpectralDraws, tolerance: float) -> dict[str, LawVerdict]
 
 def check_laws(draws: SpectralDraws, tolerance: float) -> dict[str, LawVerdict]:
     """Return a verdict for each law that applies, under the name of what was compared."""
-    verdicts = {}
+    verdicts: dict[str, LawVerdict] = {}
     if draws.law is not None:
         verdicts |= _check_marchenko_pastur(draws, draws.law, tolerance)
     if draws.singular.shape[1] > 1:
