@@ -7,6 +7,7 @@ there by averaging sensors like today's. The method is projected Adam on an augm
 everything here within `jax.enable_x64()`.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 from scipy.optimize import brentq
+
+from .._runtime.compiling import compile_function
 
 # With these settings the search meets the optima that the tests know in closed form to a few parts in 1,000.
 _STEPS = 800
@@ -49,20 +52,36 @@ def _log_price(log_factors: ArrayLike, costs: np.ndarray) -> Array:
 class Allocation:
     """The problem of keeping all `count` entries of `variances(log_factors)` at or below `allowed`."""
 
-    def __init__(self, variances: Callable[[Array], Array], count: int, allowed: float) -> None:
-        def excess(log_factors: Array) -> Array:
-            return jnp.log(jnp.maximum(variances(log_factors) / allowed, 1e-300))
-
-        def evaluate(log_factors: Array, multipliers: Array, constrained: Array) -> tuple[Array, Array]:
+    def __init__(
+        self, variances: Callable[[Array], Array], channels: int, count: int, allowed: float
+    ) -> None:
+        def evaluate(
+            log_factors: Array, allowed: Array, multipliers: Array, constrained: Array
+        ) -> tuple[Array, Array]:
             """Return the excess, and the gradient of its augmented Lagrangian or of its largest entry."""
-            value, pull_back = jax.vjp(excess, log_factors)
-            is_largest = jnp.arange(len(value)) == value.argmax()
-            weights = jnp.where(constrained, jnp.maximum(multipliers + _PENALTY * value, 0), is_largest)
-            return value, pull_back(weights)[0]
+            excess, pull_back = jax.vjp(
+                lambda x: jnp.log(jnp.maximum(variances(x) / allowed, 1e-300)), log_factors
+            )
+            is_largest = jnp.arange(len(excess)) == excess.argmax()
+            weights = jnp.where(constrained, jnp.maximum(multipliers + _PENALTY * excess, 0), is_largest)
+            return excess, pull_back(weights)[0]
 
-        # One graph serves every step, because compiling the variance of K takes longer than running it.
-        self._evaluate = jax.jit(evaluate)
+        self._allowed = np.float64(allowed)
         self._no_multipliers = np.zeros(count)
+        # One graph serves every step, because compiling the variance of K takes longer than running it.
+        arguments = (np.zeros(channels), self._allowed, self._no_multipliers, np.False_)
+        self._kernel = compile_function(evaluate, (), arguments)
+
+    def allowing(self, allowed: float) -> "Allocation":
+        """Return the same problem with another limit on the variances."""
+        other = copy.copy(self)
+        other._allowed = np.float64(allowed)
+        return other
+
+    def _evaluate(
+        self, log_factors: np.ndarray, multipliers: np.ndarray, constrained: bool
+    ) -> tuple[Array, Array]:
+        return self._kernel(log_factors, self._allowed, multipliers, np.bool_(constrained))
 
     def excess(self, log_factors: np.ndarray) -> np.ndarray:
         """Return the logarithm of each variance over the allowed one."""

@@ -225,13 +225,13 @@ def _search(
     """Return the cheapest sensors that give the `wanted` half-width, or those that come nearest to it."""
     quantile = special.ndtri((1 + level) / 2)
     allowed = np.clip(wanted / quantile, 1e-100, 1e100) ** 2
-    allocation = Allocation(target.variances, target.variance_count, allowed)
     today = np.zeros(len(costs))
 
     def half_width(log_factors: np.ndarray) -> float:
         return float(quantile * np.sqrt(allowed) * np.exp(allocation.worst_excess(log_factors) / 2))
 
     with stage("setting up the theory"):
+        allocation = Allocation(target.variances, len(costs), target.variance_count, allowed)
         if not np.isfinite(allocation.excess(today)).all():
             raise InputError(
                 "The variance is not finite for this record. Run validate or modes on it to see why."
@@ -243,9 +243,7 @@ def _search(
         if floor <= wanted:
             log_factors = allocation.cheapest(costs, bounds)
         else:
-            nearly_best = Allocation(
-                target.variances, target.variance_count, _NEAR_FLOOR * (floor / quantile) ** 2
-            )
+            nearly_best = allocation.allowing(_NEAR_FLOOR * (floor / quantile) ** 2)
             can_improve = nearly_best.worst_excess(today) > 0
             log_factors = nearly_best.cheapest(costs, bounds) if can_improve else bounds.clip(today)
     present = (

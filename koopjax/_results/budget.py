@@ -113,7 +113,7 @@ def _outcome(result: Budget) -> list[Finding]:
     better = [result.record.channels[c] for c in channel_order(result) if factors[c] < 1 - _UNCHANGED]
     if not result.feasible:
         answer = Finding("bad", "The target cannot be met by better sensors.")
-    elif better:
+    elif better and result.present > result.wanted:
         channels = f"{len(better)} of {len(factors)} channels: {listing(better)}"
         answer = Finding("good", f"The target can be met with better sensors on {channels}.")
     else:

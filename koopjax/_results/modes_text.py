@@ -20,6 +20,7 @@ _MOST_PRINTED = 8  # modes, so that the answer fits on one screen; an alarm is p
 _MOST_NAMED = 4  # frequencies in one sentence
 
 # A flagged mode with more than this damping and less than this share of the energy is not worth a line.
+# A sustained one with less than that share gets its line, but no sentence.
 _MINOR_DAMPING = 0.1
 _MINOR_ENERGY = 0.005
 
@@ -143,10 +144,8 @@ def _episode(result: Modes, k: int) -> str:
             f"An oscillation at {_hertz(result, k)} is growing. It shows from {since}, and reaches {where}."
         )
     if not (starts_inside or ends_inside):
-        return (
-            f"An oscillation at {_hertz(result, k)} is sustained throughout the record, with a peak "
-            f"amplitude of {where}."
-        )
+        subject = f"A forced or undamped oscillation at {_hertz(result, k)}"
+        return f"{subject} lasts throughout the record. Its amplitude peaks at {where}."
     until = _seconds(result, end) if ends_inside else "the end of the record"
     return (
         f"A forced oscillation at {_hertz(result, k)} lasts from {since} to {until}. Its amplitude peaks at "
@@ -175,7 +174,9 @@ def _change(result: Modes, k: int) -> str:
 
 
 def _has_episode(result: Modes, k: int) -> bool:
-    return bool(np.isfinite(result.peak_time[k])) and DOUBTS.isdisjoint(result.flags[k])
+    """Return whether a mode is sustained, sound, and large enough for a sentence of its own."""
+    matters = k == 0 or result.energy[k] >= _MINOR_ENERGY
+    return bool(np.isfinite(result.peak_time[k]) and matters and DOUBTS.isdisjoint(result.flags[k]))
 
 
 def with_events(result: Modes) -> list[int]:

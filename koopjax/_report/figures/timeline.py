@@ -40,7 +40,9 @@ def _mark_events(axes: Axes, result: Modes, k: int) -> None:
         axes.axvspan(*result.forced_span[k], color=ORANGE, alpha=0.18, lw=0, label="sustained oscillation")
         axes.axvline(result.peak_time[k], c=ORANGE, lw=1.2, label="its peak")
     if np.isfinite(result.change_time[k]):
-        axes.axvspan(*result.worst_span[k], color=VERMILION, alpha=0.12, lw=0, label="least damping")
+        axes.axvspan(
+            *result.worst_span[k], color=VERMILION, alpha=0.12, lw=0, label="stretch of least damping"
+        )
         axes.axvline(result.change_time[k], c=VERMILION, lw=1.2, ls="--", label="the mode changes")
 
 
