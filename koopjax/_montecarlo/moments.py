@@ -47,7 +47,8 @@ def summarize(draws: Array, wanted: Array) -> Moments:
     flat = draws.reshape(len(draws), -1).astype(jnp.float64)
     counted = (wanted & jnp.isfinite(flat).all(axis=1))[:, None]
     count = counted.sum(dtype=jnp.float64)
-    mean = jnp.where(counted, flat, 0).sum(axis=0) / jnp.maximum(count, 1)
+    # As a product, this sum is several times faster on a CPU.
+    mean = (jnp.ones(len(flat)) / jnp.maximum(count, 1)) @ jnp.where(counted, flat, 0)
     deviation = jnp.where(counted, flat - mean, 0)
     sums = [(deviation**power).sum(axis=0) for power in (2, 3, 4)]
     return Moments(count, *(part.reshape(draws.shape[1:]) for part in (mean, *sums)))

@@ -23,8 +23,9 @@ _MAX_GPU_CHUNK = 2**17
 _CPU_CHUNK_ELEMENTS = 2**16
 _CPU_CHUNK_ELEMENTS_IN_LANES = 2**15
 _MAX_CPU_CHUNK = 2048
-# The eigen-solver for long runs works on this many matrices at once, up to about this order.
-_SOLVER_GROUP = 32
+# The eigen-solver for long runs starts each chunk with one call of LAPACK, which costs as much as several of
+# its own matrices. So up to about this order, where it is used, a chunk has at least this many.
+_MIN_SOLVER_CHUNK = 64
 _MAX_GROUPED_ORDER = 100
 # The direct sampler draws at most this many samples, or realizations, in a chunk on a CPU.
 _CPU_CHUNK_SAMPLES = 2**24
@@ -90,7 +91,7 @@ def largest_chunk(program: Program, sizes: Sizes, spare_bytes: int) -> int:
 
     lanes = program.sampler.formulation is Formulation.CLOSED_FORM and in_lanes("cpu", sizes.order)
     in_cache = (_CPU_CHUNK_ELEMENTS_IN_LANES if lanes else _CPU_CHUNK_ELEMENTS) // sizes.order**2
-    fewest = _SOLVER_GROUP if sizes.order < _MAX_GROUPED_ORDER else 2
+    fewest = _MIN_SOLVER_CHUNK if sizes.order < _MAX_GROUPED_ORDER else 2
     fitting = min(fitting, max(in_cache, fewest), _MAX_CPU_CHUNK)
     if program.sampler.name == "direct":
         brief = max(_CPU_CHUNK_SAMPLES // (sizes.rows * sizes.features), _VECTOR_LANES if lanes else 2)

@@ -173,6 +173,8 @@ def settings_of(
     }
     if options.precision is not None:
         settings["precision"] = check_between("precision", options.precision, 0, 1)
+    if noise.polynomial_order is not None:
+        settings["polynomial_order"] = noise.polynomial_order
     if hasattr(options.noise_filter, "shape"):
         settings["noise_filter"] = np.asarray(options.noise_filter)
     return plain(settings) | {"gain": rounded(noise.gain), "offset": rounded(noise.offset)}

@@ -17,8 +17,10 @@ def test_blocks_give_the_factor_and_shift_of_the_whole(elements, monkeypatch):
         factor, shift = jax.jit(lambda a, b: compressed.factor_span([a[:, :2], a[:, 2:]], len(a), b))(
             columns, follows
         )
-        pattern = np.asarray(random.normal(jax.numpy.uint64(0), columns.shape, float))
-    q, r = np.linalg.qr(columns + 1e-8 * np.sqrt(np.mean(columns**2, axis=0)) * pattern)
+        pattern = np.asarray(random.normal(jax.numpy.uint64(0), (40, 5), float))
+    q, r = np.linalg.qr(
+        columns + 1e-8 * np.linalg.norm(columns, axis=0) * np.pad(pattern, ((0, 293), (0, 0))) / 40**0.5
+    )
     q, r = q * np.sign(np.diag(r)), r * np.sign(np.diag(r))[:, None]
     np.testing.assert_allclose(factor, r, atol=1e-6 * np.abs(r).max())
     np.testing.assert_allclose(shift, q[:-1].T @ (q * follows[:, None])[1:], atol=1e-6)

@@ -28,15 +28,16 @@ from ..._dmd.snapshots import Snapshots, remove_trend
 from ..._noise import filtering, random
 from ..._noise.calibration import CalibrationErrors
 from ..._noise.covariance import symmetric_root
+from ...linalg._eigen import copy_barrier
 from ..base import GramSource, cast
 from .record_sums import NoiseSums, RecordSums, record_sums, summed_series
 
 MAX_EXPLICIT_FILTERS = 3
 """The work of an explicit block grows as the square of the number of distinct filters. Past this, none is."""
 
-# R' is lower triangular, and is held as bands of rows without their zeros. More bands save more arithmetic,
+# R is triangular, and is held as bands of columns without their zeros. More bands save more arithmetic,
 # up to a half, but each is one more product to compile and a smaller one to run.
-_ROWS_A_BAND = 100
+_COLUMNS_A_BAND = 100
 _MAX_BANDS = 6
 
 # The streams of random numbers within a realization.
@@ -87,7 +88,7 @@ class CompressedSampler(NamedTuple):
 
     Attributes:
         record: The record's own sums.
-        factor_bands: R' for each filter, as bands of rows without their zeros.
+        factor_bands: R for each filter, as bands of columns without their zeros.
         source_directions: Takes the unit sources to the working coordinates.
         lag_products: Draws the products of the sources with each other.
         filter_of: The index of each source's filter, or None for white noise.
@@ -107,23 +108,32 @@ class CompressedSampler(NamedTuple):
         self, model: Model, key: UInt64[Array, ""], errors: CalibrationErrors
     ) -> Float[Array, "stack stack"]:
         directions = self.source_directions
+        sources = len(directions)
+        width = self.factor_bands[-1].shape[1]
 
         def normals(stream: int, *shape: int) -> Array:
-            return random.normal(random.bits(key, stream), (*shape, len(directions)), directions.dtype)
+            return random.normal(random.bits(key, stream), shape, directions.dtype)
 
-        in_span = normals(_SPAN_STREAM, self.factor_bands[-1].shape[2])
-        bands = [
-            span.apply_by_filter(band, in_span[: band.shape[2]], self.filter_of) for band in self.factor_bands
-        ]
-        linear_sums = jnp.concatenate(bands) @ directions
+        # The long axis is last, where a CPU vectorizes both the draws and the products.
+        in_span = normals(_SPAN_STREAM, sources, width)
+        if len(self.factor_bands[0]) == 1:
+            bands = [in_span[:, : band.shape[1]] @ band[0] for band in self.factor_bands]
+        else:
+            bands = [
+                span.apply_by_filter(band.mT, in_span[:, : band.shape[1]].T, self.filter_of).T
+                for band in self.factor_bands
+            ]
+        # The barriers stop XLA from folding a transpose into a product, which takes a much slower path.
+        linear_sums = copy_barrier(copy_barrier(directions.T) @ jnp.concatenate(bands, axis=1)).T
         at_ends, signal_first, noise_first = span.split_sums(
             linear_sums, model.delays, self.record.ends.shape[2]
         )
 
         # The first explicit block is part of the noise in the span, and a second one is the ring.
         sizes = [sums.shape[2] for sums in self.lag_products.explicit]
-        blocks = [in_span[:size] for size in sizes[:1]] + [normals(_RING_STREAM, size) for size in sizes[1:]]
-        remainder = normals(_PRODUCTS_STREAM, model.delays + 1, len(directions))
+        blocks = [in_span[:, :size].T for size in sizes[:1]]
+        blocks += [normals(_RING_STREAM, size, sources) for size in sizes[1:]]
+        remainder = normals(_PRODUCTS_STREAM, (model.delays + 1) * sources**2).reshape(-1, sources, sources)
         with_itself = directions.T @ self.lag_products.draw(blocks, remainder, self.filter_of) @ directions
 
         noise = NoiseSums(with_itself, signal_first, noise_first, at_ends)
@@ -216,20 +226,20 @@ class Preparer:
     def __call__(self, model: Model, source: GramSource, data: Snapshots) -> CompressedSampler:
         features = source.features
         columns = span.columns(summed_series(model, features, data), data, model.delays)
-        lower = span.factors(columns, data, model.shared_noise).mT
+        factors = span.factors(columns, data, model.shared_noise)
         width = columns.shape[1]
-        band_count = min(-(-width // _ROWS_A_BAND), _MAX_BANDS)
+        band_count = min(-(-width // _COLUMNS_A_BAND), _MAX_BANDS)
         edges = [width * band // band_count for band in range(band_count + 1)]
 
         if self.ring_rows:
             explicit_columns = width
-        elif len(lower) <= MAX_EXPLICIT_FILTERS:
+        elif len(factors) <= MAX_EXPLICIT_FILTERS:
             explicit_columns = model.delays * len(data.segment_bounds)
         else:
             explicit_columns = 0
         return CompressedSampler(
             record=record_sums(model, features, data),
-            factor_bands=[lower[:, start:stop, :stop] for start, stop in itertools.pairwise(edges)],
+            factor_bands=[factors[:, :stop, start:stop] for start, stop in itertools.pairwise(edges)],
             source_directions=features.source_directions,
             lag_products=_lag_products(model, data, columns[:, :explicit_columns], self.ring_rows),
             filter_of=data.sensors.group,

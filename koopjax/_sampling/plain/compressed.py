@@ -11,7 +11,7 @@ length. The sampler is exact under independent noise. Under sensor noise the pro
 one row later is approximate (C7 to C10). The equations are in docs/derivation.md.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from ..._dmd.model import Model
 from ..._dmd.snapshots import Snapshots, gather, remove_trend, scatter
 from ..._dmd.whitening import triangular_factor
 from ..._noise import random
+from ...linalg._batches import in_batches
 from ...linalg._small import Equations, in_lanes, product, transposed, upper_factor
 from ..base import cast
 from .equations import PlainSource, UnitNoiseMaps, solve, unit_noise_maps
@@ -33,10 +34,14 @@ from .equations import PlainSource, UnitNoiseMaps, solve, unit_noise_maps
 # Columns that depend on each other would leave Q, and so the draws, to rounding. A fixed random pattern of
 # this relative size decides Q instead, and changes a variance by its square.
 _DITHER = 1e-8
+# The pattern covers this many rows for each column, which makes its own columns nearly orthogonal.
+_DITHERED_ROWS_A_COLUMN = 8
 # The record passes in blocks of about this many elements (1 MB), so that neither C nor Q is ever whole.
 _BLOCK_ELEMENTS = 2**17
 # Each block leaves a triangular factor to be merged, so it must be several times taller than wide.
 _MIN_BLOCK_ASPECT = 8
+# A CPU draws as many realizations at once as have spans of this many elements in all, to stay in its cache.
+_CACHE_ELEMENTS = 2**14
 
 
 class SharedNoise(NamedTuple):
@@ -79,7 +84,10 @@ class CompressedSampler(NamedTuple):
     ) -> Float[Array, "batch p p"]:
         draw = partial(_draw_equations, cast(self, dtype))
         batch_last = in_lanes(platform, len(self.noise_root))
-        return solve(draw(keys) if batch_last else jax.vmap(draw)(keys), batch_last, platform)
+        if batch_last:
+            return solve(draw(keys), batch_last, platform)
+        in_cache = _CACHE_ELEMENTS // self.span.size if platform == "cpu" else len(keys)
+        return solve(in_batches(draw, in_cache)(keys), batch_last, platform)
 
 
 # Drawing a realization. A vector of keys gives one for each, along a last axis of every array.
@@ -198,29 +206,13 @@ def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) ->
 # Building the sampler from the record.
 
 
-def _dithered_blocks(
-    parts: Sequence[Array], sizes: Float[Array, " inside"], pair_count: Array
-) -> tuple[Callable[[Array], tuple[Array, Array]], int]:
-    """Return a function from k to the dithered rows of block k and their numbers, and the count of blocks.
-
-    A block begins with the last row of the one before, and the last block moves up to fit. So a row that
-    another block counts, or that is padding, is given the number −1.
-    """
-    rows = len(parts[0])
-    width = len(sizes)
-    count = -(-(rows - 1) // max(_BLOCK_ELEMENTS // width, _MIN_BLOCK_ASPECT * width))
-    stride = -(-(rows - 1) // count)
-
-    def block(k: Array) -> tuple[Array, Array]:
-        first = jnp.minimum(k * stride, rows - 1 - stride)
-        numbers = first + jnp.arange(stride + 1)
-        columns = jnp.concatenate([lax.dynamic_slice_in_dim(part, first, stride + 1) for part in parts], 1)
-        pattern = random.to_normal(random.bits(0, numbers[:, None] * width + jnp.arange(width)))
-        dithered = columns + jnp.where(sizes == 0, 1, _DITHER * sizes) * pattern
-        counted = ((numbers > k * stride) | (k == 0)) & (numbers < pair_count)
-        return dithered, jnp.where(counted, numbers, -1)
-
-    return block, count
+def _dither(lengths: Float[Array, " inside"], rows: int, pair_count: Array) -> Float[Array, "rows inside"]:
+    """Return what is added to the first rows of columns with these lengths."""
+    pattern = random.normal(jnp.uint64(0), (rows, len(lengths)), jnp.float64)
+    pattern *= (jnp.arange(rows) < pair_count)[:, None] / jnp.sqrt(
+        jnp.minimum(rows, pair_count).astype(float)
+    )
+    return jnp.where(lengths == 0, 1, _DITHER * lengths) * pattern
 
 
 def factor_span(
@@ -230,8 +222,26 @@ def factor_span(
 
     `follows` marks the pairs that come straight after the one before. Rows from `pair_count` on are zero.
     """
-    sizes = jnp.concatenate([jnp.sqrt(jnp.sum(part**2, axis=0) / pair_count) for part in parts])
-    block, count = _dithered_blocks(parts, sizes, pair_count)
+    sizes = jnp.concatenate([jnp.linalg.norm(part, axis=0) for part in parts])
+    width = len(sizes)
+    rows = len(parts[0])
+    count = -(-(rows - 1) // max(_BLOCK_ELEMENTS // width, _MIN_BLOCK_ASPECT * width))
+    stride = -(-(rows - 1) // count)
+    dither = _dither(sizes, min(rows, _DITHERED_ROWS_A_COLUMN * width), pair_count)
+    dither = jnp.pad(dither, ((0, stride + 1), (0, 0)))
+
+    def block(k: Array) -> tuple[Array, Array]:
+        """Return the dithered rows of block k, and their numbers.
+
+        A block begins with the last row of the one before, and the last block moves up to fit. So a row that
+        another block counts is given the number −1.
+        """
+        first = jnp.minimum(k * stride, rows - 1 - stride)
+        numbers = first + jnp.arange(stride + 1)
+        columns = jnp.concatenate([lax.dynamic_slice_in_dim(part, first, stride + 1) for part in parts], 1)
+        # A slice past the dithered rows is clamped to the zeros that follow them.
+        columns += lax.dynamic_slice_in_dim(dither, first, stride + 1)
+        return columns, jnp.where((numbers > k * stride) | (k == 0), numbers, -1)
 
     def factor_of(k: Array) -> Array:
         columns, numbers = block(k)
