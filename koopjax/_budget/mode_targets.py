@@ -322,6 +322,10 @@ def mode_target(record: Record, sigma: object, options: BudgetOptions) -> Target
         target = _ringdown_target(assembled, k, ringdown, request, options)
     target.subject = f"the {options.target} of the {found.frequency[k]:.4g} Hz mode"
     target.warnings = (*rotation_warnings(record), *found.warnings)
+    if options.samples != 0 and isinstance(target, AmbientTarget) and target.simulation is None:
+        target.warnings += (
+            "This mode is not steady, so no Monte Carlo can check the plan. Choose a window in which it is.",
+        )
     if found.flags[k]:
         target.warnings += (
             f"This mode is flagged {listing(found.flags[k])} by modes. Better sensors may not cure that.",

@@ -210,7 +210,9 @@ def _verdict(oscillation: Oscillation, min_damping: float, quantile: float) -> s
     # The worst of several stretches is low by chance too, so only a clear change can condemn a mode.
     if whole[1] < min_damping or (change and change.is_clear and worst[1] < min_damping):
         return "below"
-    return "above" if min(whole[0], worst[0]) > min_damping else "undecided"
+    # A varying mode that the model does not fit has an average, but nothing is known of its worst stretch.
+    is_only_an_average = Flag.MODULATED in oscillation.flags and Flag.MISFIT in oscillation.flags
+    return "above" if min(whole[0], worst[0]) > min_damping and not is_only_an_average else "undecided"
 
 
 def _warnings(record: Record, fit: ModelFit, oscillations: Sequence[Oscillation]) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from .._runtime.threads import single_threaded_blas
 from .assembly import assemble, stored_settings
 from .bootstrap import Refitter, with_coverage
 from .fitting import MODELS, FitRequest, fit_record
-from .options import ModesOptions, with_keywords_of
+from .options import ModesOptions, band_in_hertz, with_keywords_of
 from .phasors import in_polar_form, rotation_warnings
 from .screening import check_record
 from .stamps import on_even_grid
@@ -75,7 +75,7 @@ def modes(values: Any, dt: float | None, sigma: Any, options: ModesOptions) -> M
         )
     check_record(record, options.model)
     assert record.dt is not None
-    band = _band_in_hertz(options.band, record.dt)
+    band = band_in_hertz(options.band, record.dt)
     low, high = band or (0.0, np.inf)
     cycles_per_row = (low * record.dt, min(high * record.dt, 0.5))
     request = FitRequest(options.model, cycles_per_row, options.delays, options.rank)
@@ -115,29 +115,6 @@ def _checked(options: ModesOptions) -> ModesOptions:
         samples=check_whole("samples", options.samples, 0, 10**6),
         seed=check_whole("seed", options.seed, 0, 2**63 - 1),
     )
-
-
-def _band_in_hertz(band: Any, dt: float) -> tuple[float, float] | None:
-    """Read (low, high) or "LOW:HIGH", in which either side may be left out."""
-    if band is None:
-        return None
-    refusal = InputError(f"band must be LOW:HIGH in Hz, such as 0.1:2.5, not {band!r:.80}.")
-    try:
-        sides = band.replace(",", ":").split(":") if isinstance(band, str) else band
-        low, high = (
-            default if side is None or not str(side).strip() else float(side)
-            for side, default in zip(sides, (0.0, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise refusal from None
-    if not 0 <= low < high:
-        raise refusal
-    nyquist = 0.5 / dt
-    if low >= nyquist:
-        raise InputError(
-            f"band starts at {low:g} Hz, but this record shows only up to {nyquist:.4g} Hz. Lower it."
-        )
-    return low, min(high, nyquist)
 
 
 def _on_grid(result: Modes, record: Record) -> Modes:

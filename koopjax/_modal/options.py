@@ -9,12 +9,13 @@ Each option is a dataclass field whose metadata holds its `group`, its `help`, a
 import dataclasses
 import functools
 import inspect
+import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, ParamSpec, Protocol, TypeVar
 
-from .._errors import check_options
+from .._errors import InputError, check_options
 from .._options import FIELDS
 
 _Keywords = ParamSpec("_Keywords")
@@ -142,6 +143,29 @@ BUDGET_FIELDS = {field.name: field for field in dataclasses.fields(BudgetOptions
 OPERATOR_ONLY = tuple(
     name for name, field in BUDGET_FIELDS.items() if field.metadata["group"] == "target operator only"
 )
+
+
+def band_in_hertz(band: Any, dt: float) -> tuple[float, float] | None:
+    """Read the option `band`: (low, high) or "LOW:HIGH", in which either side may be left out."""
+    if band is None:
+        return None
+    refusal = InputError(f"band must be LOW:HIGH in Hz, such as 0.1:2.5, not {band!r:.80}.")
+    try:
+        sides = band.replace(",", ":").split(":") if isinstance(band, str) else band
+        low, high = (
+            default if side is None or not str(side).strip() else float(side)
+            for side, default in zip(sides, (0.0, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise refusal from None
+    if not 0 <= low < high:
+        raise refusal
+    nyquist = 0.5 / dt
+    if low >= nyquist:
+        raise InputError(
+            f"band starts at {low:g} Hz, but this record shows only up to {nyquist:.4g} Hz. Lower it."
+        )
+    return low, min(high, nyquist)
 
 
 class EntryPoint(Protocol[_Keywords, _Result]):

@@ -165,8 +165,9 @@ def _growth(result: Modes, k: int) -> str:
 def _change(result: Modes, k: int) -> str:
     frequency = with_error(result.recent_frequency[k], result.recent_frequency_interval[k])
     sentence = (
-        f"The mode at {_hertz(result, k)} changes at about {_seconds(result, result.change_time[k])}: its "
-        f"recent damping is {_recent_damping(result, k)}, at {frequency} Hz."
+        f"The mode at {_hertz(result, k)} changes, most clearly at about "
+        f"{_seconds(result, result.change_time[k])}: its recent damping is {_recent_damping(result, k)}, at "
+        f"{frequency} Hz."
     )
     if result.worst_damping[k] < result.recent_damping[k]:
         sentence += f" At its worst it was {_worst_stretch(result, k)}."

@@ -118,3 +118,19 @@ def test_largest_in_does_not_depend_on_units(scaled, sigma):
     found = koopjax.modes(values * units, 1 / 30, None if sigma is None else sigma * units)
     assert found.largest_in.tolist() == [1, 2]
     assert found.frames()["modes"]["flags"].tolist() == ["", ""]
+
+
+@pytest.mark.parametrize("model", ["auto", "ringdown"])
+def test_a_ringdown_whose_damping_falls_or_is_negative_is_not_above(model):
+    time = np.arange(900) / 30
+    noise = 0.005 * np.random.default_rng(0).standard_normal((900, 3))
+
+    def analysed(damping):
+        envelope = np.exp(np.cumsum(2 * np.pi * 0.8 * (1j - damping)) / 30)
+        return koopjax.modes(
+            np.outer(envelope, [1, 0.6j, -0.5]).real + noise, 1 / 30, min_damping=0.03, model=model
+        )
+
+    assert "above" not in analysed(np.where(time < 10, 0.05, 0.005)).verdicts
+    growing = analysed(np.full(900, -0.005))
+    assert (growing.model, growing.flags, growing.verdicts) == ("ringdown", (("growing",),), ("below",))
