@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._noise import filtering
 from ..._noise.covariance import covariance_root, symmetric_root
+from ...linalg._lanes import copy_barrier, fusion_barrier
 from ..gram.stack import lags_between_copies
 from ..model import Model
 from ..snapshots import Snapshots, detrended, embed, remove_trend, rounding_scales
@@ -37,6 +38,7 @@ from .truncated import (
     inverse_singular_values,
     observed_truncated,
     signs_of_largest,
+    transposed,
     truncated_transform,
 )
 
@@ -54,11 +56,16 @@ class SnapshotChange(NamedTuple):
 
 
 def snapshot_products(products: Float[Array, "rows rows"], delays: int) -> Float[Array, "starts starts"]:
-    """Turn the products of rows into those of the snapshots that start on them, in log(delays) steps."""
+    """Turn the products of rows into those of the snapshots that start on them, in log(delays) steps.
+
+    Each is a sum of `delays` entries along a diagonal, found by doubling the number summed.
+    """
     if delays == 1:
         return products
     half = delays // 2
-    of_half = snapshot_products(products, half)
+    # Without the outer barrier, XLA computes the early steps many times over. Without the inner one, it hands
+    # the gradient of all steps as one kernel to a library that crashes on it (JAX 0.10, on a CPU).
+    of_half = fusion_barrier(copy_barrier(snapshot_products(products, half)))
     doubled = of_half[:-half, :-half] + of_half[half:, half:]
     return doubled if delays % 2 == 0 else doubled[:-1, :-1] + products[delays - 1 :, delays - 1 :]
 
@@ -163,7 +170,8 @@ class SnapshotFit(NamedTuple):
         with_record, changed = self._changed_products(model, change)
 
         def product(vectors: Array) -> Array:
-            return self.eigenvectors.T @ self._times(changed, self.eigenvectors @ vectors)[self.x_starts]
+            moved = self._times(changed, self.eigenvectors @ vectors)[self.x_starts]
+            return transposed(transposed(moved) @ self.eigenvectors)
 
         span, converged = solvers.subspace(self.eigenvalues, product, self.rank)
         vectors = self.eigenvectors @ span

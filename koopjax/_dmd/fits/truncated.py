@@ -27,7 +27,7 @@ def estimate_reduced(model: Model, gram: Array, noise_gram: Array, rank: int) ->
     return model.solver.estimate(gram, noise_gram, rank, subspace.leading_eigenvectors)
 
 
-def _transposed(matrix: Array) -> Array:
+def transposed(matrix: Array) -> Array:
     """Return the transpose as an array of its own. XLA is much slower if it folds one into a product."""
     return copy_barrier(matrix.T)
 
@@ -87,7 +87,7 @@ class TruncatedFit(NamedTuple):
         to_x_transposed = self.to_x_transposed.astype(change.dtype)
 
         def product(vectors: Array) -> Array:
-            rows = _transposed(vectors.astype(change.dtype))
+            rows = transposed(vectors.astype(change.dtype))
             return copy_barrier(rows @ to_x @ change @ to_x_transposed).T.astype(vectors.dtype)
 
         span, converged = solvers.subspace(self.eigenvalues, product, self.rank)
@@ -96,14 +96,14 @@ class TruncatedFit(NamedTuple):
     def _least_squares(self, model: Model, change: Array, solvers: Solvers, basis: Array) -> Array:
         """Return the whitened operator by least squares with no inputs, which needs only X'X and X'Y."""
         rank = self.rank
-        rows = _transposed(basis)
+        rows = transposed(basis)
         # Past its first `rank` entries V is of the order of Δ, so there the precision of Δ is enough for the
         # mean X'Y too. One product then serves both, and it is the only large one besides that with Δ.
         cross_of_rest = self.cross.at[:rank].set(0)
         constants = jnp.concatenate([self.to_x, cross_of_rest], axis=1).astype(change.dtype)
         to_reduced_x, from_rest = jnp.split(rows.astype(change.dtype) @ constants, [len(change)], axis=1)
         to_reduced = jnp.concatenate([to_reduced_x, _one_row_later(model, to_reduced_x)])
-        changed_gram, changed_cross = jnp.split(to_reduced_x @ change @ _transposed(to_reduced), 2, axis=1)
+        changed_gram, changed_cross = jnp.split(to_reduced_x @ change @ transposed(to_reduced), 2, axis=1)
 
         mean_rows = [rows * self.eigenvalues, rows[:, :rank] @ self.cross[:rank] + from_rest]
         mean_gram, mean_cross = jnp.split(jnp.concatenate(mean_rows) @ basis, 2)
@@ -113,9 +113,9 @@ class TruncatedFit(NamedTuple):
         """Return the whitened operator on the directions `basis`."""
         if model.least_squares and not model.inputs:
             return self._least_squares(model, change, solvers, basis)
-        to_reduced_x = _transposed(basis) @ self.to_x
+        to_reduced_x = transposed(basis) @ self.to_x
         to_joint = jnp.concatenate([self.to_inputs, to_reduced_x, _one_row_later(model, to_reduced_x)])
-        from_joint = _transposed(to_joint)
+        from_joint = transposed(to_joint)
         joint = to_joint @ self.root.T
         gram = joint @ joint.T + multiply(to_joint, change, from_joint)
         noise_gram = to_joint @ self.assumed_noise @ from_joint
@@ -131,7 +131,7 @@ class TruncatedFit(NamedTuple):
     ) -> tuple[Array, Array, Bool[Array, ""]]:
         basis, converged = self._leading_basis(change, solvers)
         operator = self._estimate(model, change, solvers, basis)
-        to_reduced_x = _transposed(basis) @ self.to_x
+        to_reduced_x = transposed(basis) @ self.to_x
         half = to_reduced_x @ self.root.T @ self.root + to_reduced_x.astype(change.dtype) @ change
         return operator, solvers.unbatched(solve_positive)(half @ to_reduced_x.T, half @ along), converged
 
