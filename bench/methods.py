@@ -1,9 +1,16 @@
-"""The ways to run the experiment. Each makes a function from N to some draws of K and their eigenvalues."""
+"""The ways to run the Monte Carlo experiment that `speed.py` times.
 
-from collections.abc import Callable, Iterator
+Each method takes a case and returns a function from a number of realizations to draws of K and their
+eigenvalues. `PEERS` are what a user could write or install instead, `SAMPLERS` are koopjax's own, and
+`FLOORS` time one unavoidable part of the work alone. A function with the attribute `step` works in batches of
+that size.
+"""
+
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,110 +18,140 @@ import numpy as np
 from cases import Case
 
 import koopjax
-from koopjax._runtime.devices import core_count
 from koopjax._noise import random
 from koopjax._runtime.compiling import compiler_options
+from koopjax._runtime.devices import core_count
 from koopjax.linalg._eigen import eigenvalues, faster_solver
 
 Run = Callable[[int], Any]
-_BATCH_BYTES = 2**21  # so that a batch stays in cache
+Draws = tuple[np.ndarray, np.ndarray]
+
+_NUMPY_BATCH_BYTES = 2**21  # so that a batch stays in the cache
+_JAX_BATCH_BYTES = 2**24  # larger, because each call of a compiled function has a fixed cost
+_MOST_IN_A_JAX_BATCH = 256
 
 
-def _noisy(case: Case, numpy: Any = np) -> tuple[Callable, tuple[int, int]]:
-    """A function from a source of normals to X and Y, and their shape."""
+class NoisyPairs(NamedTuple):
+    """A case's snapshot matrices under noise.
+
+    Attributes:
+        draw: Takes a function from a shape to standard normals, and returns X and Y.
+        rows: The number of snapshot pairs.
+        features: The number of columns of X and of Y.
+    """
+
+    draw: Callable[[Callable], tuple[Any, Any]]
+    rows: int
+    features: int
+
+    def batch_size(self, budget_bytes: int) -> int:
+        return max(1, budget_bytes // (8 * self.rows * self.features))
+
+
+def _noisy_pairs(case: Case, numpy: ModuleType = np) -> NoisyPairs:
     values, sigma = case.load()
 
     def lift(rows: Any) -> Any:
         return rows if case.dictionary == "identity" else numpy.concatenate([rows, rows**2], axis=-1)
 
     clean = np.asarray(lift(values))
-    on_features = np.concatenate([sigma, 3**0.5 * sigma**2])[: clean.shape[1]]
+    # Independent noise goes on the features, and the square of a normal has the mean square 3σ⁴.
+    feature_sigma = np.concatenate([sigma, 3**0.5 * sigma**2])[: clean.shape[1]]
 
-    def pairs(normal: Callable) -> tuple[Any, Any]:
+    def draw(normal: Callable) -> tuple[Any, Any]:
         if case.noise == "independent":
-            x, y = (rows + on_features * normal(rows.shape) for rows in (clean[:-1], clean[1:]))
+            x, y = (rows + feature_sigma * normal(rows.shape) for rows in (clean[:-1], clean[1:]))
             return x, y
         features = lift(values + sigma * normal(values.shape))
         return features[..., :-1, :], features[..., 1:, :]
 
-    return pairs, clean[1:].shape
+    return NoisyPairs(draw, *clean[1:].shape)
 
 
-def _loop(fit: Callable, case: Case) -> Run:
-    (pairs, _), generator = _noisy(case), np.random.default_rng(0)
-    return lambda count: tuple(
-        zip(*(fit(*pairs(generator.standard_normal)) for _ in range(count)), strict=True)
-    )
+def _joined(batches: list[Draws]) -> Draws:
+    operators, spectra = zip(*batches, strict=True)
+    return np.concatenate(operators), np.concatenate(spectra)
 
 
-def _pinv(x: np.ndarray, y: np.ndarray) -> tuple:
+def _one_by_one(fit: Callable[[np.ndarray, np.ndarray], Draws], case: Case) -> Run:
+    """Fit each realization by itself, in a Python loop."""
+    pairs = _noisy_pairs(case)
+    generator = np.random.default_rng(0)
+
+    def run(count: int) -> tuple:
+        fits = (fit(*pairs.draw(generator.standard_normal)) for _ in range(count))
+        return tuple(zip(*fits, strict=True))
+
+    return run
+
+
+def _fit_by_pinv(x: np.ndarray, y: np.ndarray) -> Draws:
     operator = np.linalg.pinv(x) @ y
     return operator, np.linalg.eigvals(operator)
 
 
-def _pydmd(x: np.ndarray, y: np.ndarray) -> tuple:
+def _fit_by_pydmd(x: np.ndarray, y: np.ndarray) -> Draws:
     from pydmd import DMD
 
     fit = DMD(svd_rank=-1).fit(x.T, y.T)
     return ((fit.modes * fit.eigs) @ np.linalg.inv(fit.modes)).real.T, fit.eigs
 
 
-def _deeptime(x: np.ndarray, y: np.ndarray) -> tuple:
+def _fit_by_deeptime(x: np.ndarray, y: np.ndarray) -> Draws:
     from deeptime.decomposition import DMD
 
     fit = DMD(mode="standard").fit((x, y)).fetch_model()
     return np.linalg.solve(fit.modes, fit.eigenvalues[:, None] * fit.modes).real, fit.eigenvalues
 
 
-def _batches(count: int, size: int) -> Iterator[int]:
-    return (min(size, count - start) for start in range(0, count, size))
+def batched_normal_equations(case: Case) -> Run:
+    """Solve the normal equations in NumPy, for a batch of realizations at a time."""
+    pairs = _noisy_pairs(case)
+    generator = np.random.default_rng(0)
+    size = pairs.batch_size(_NUMPY_BATCH_BYTES)
 
-
-def gram(case: Case) -> Run:
-    (pairs, shape), generator = _noisy(case), np.random.default_rng(0)
-
-    def batch(size: int) -> tuple:
-        x, y = pairs(lambda each: generator.standard_normal((size, *each)))
+    def batch(count: int) -> Draws:
+        x, y = pairs.draw(lambda shape: generator.standard_normal((count, *shape)))
         operators = np.linalg.solve(x.mT @ x, x.mT @ y)
         return operators, np.linalg.eigvals(operators)
 
-    size = max(1, _BATCH_BYTES // (8 * shape[0] * shape[1]))
-    return lambda count: tuple(map(np.concatenate, zip(*map(batch, _batches(count, size)), strict=True)))
+    return lambda count: _joined([batch(min(size, count - start)) for start in range(0, count, size)])
 
 
 def naive_jax(case: Case) -> Run:
-    pairs, shape = _noisy(case, jnp)
-    size = max(1, min(256, 2**24 // (8 * shape[0] * shape[1])))
+    """Apply `jit` and `vmap` to the pseudo-inverse, as a newcomer to JAX would."""
+    pairs = _noisy_pairs(case, jnp)
+    size = min(_MOST_IN_A_JAX_BATCH, pairs.batch_size(_JAX_BATCH_BYTES))
 
     @jax.jit
     @jax.vmap
-    def batch(index: jax.Array) -> tuple:
+    def batch(index: jax.Array) -> tuple[jax.Array, jax.Array]:
         keys = iter(jax.random.split(jax.random.key(index)))
-        x, y = pairs(lambda each: jax.random.normal(next(keys), each))
+        x, y = pairs.draw(lambda shape: jax.random.normal(next(keys), shape))
         operator = jnp.linalg.pinv(x) @ y
         return operator, jnp.linalg.eigvals(operator)
 
-    def run(count: int) -> tuple:
-        parts = [jax.device_get(batch(start + np.arange(size))) for start in range(0, count, size)]
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+    def run(count: int) -> Draws:
+        return _joined([jax.device_get(batch(start + np.arange(size))) for start in range(0, count, size)])
 
     run.step = size  # type: ignore[attr-defined]
     return run
 
 
-def ours(sampler: str, case: Case) -> Run:
+def by_koopjax(sampler: str, case: Case) -> Run:
+    """Call `validate`, which also computes both theories."""
     values, sigma = case.load()
+    options = {"dictionary": case.dictionary, "noise": case.noise, "sampler": sampler}
 
-    def run(count: int) -> tuple:
-        options = {"dictionary": case.dictionary, "noise": case.noise, "sampler": sampler}
+    def run(count: int) -> Draws:
         result = koopjax.validate(values, sigma, samples=count, **options)
         return result.draws, result.eigenvalue_draws
 
     return run
 
 
-def _on_every_core(kernel: Callable, argument: Any, size: int) -> Run:
-    """Repeat a compiled kernel that does `size` realizations' work, on a thread for each core."""
+def _on_every_core(kernel: Callable, argument: jax.Array, size: int) -> Run:
+    """Repeat a compiled kernel that does the work of `size` realizations, on a thread for each core."""
     platform = jax.default_backend()
     compiled = jax.jit(kernel).lower(argument).compile(compiler_options(platform, chunk=True))
 
@@ -131,45 +168,49 @@ def _on_every_core(kernel: Callable, argument: Any, size: int) -> Run:
 
 
 def normals_alone(sampler: str, case: Case) -> Run:
-    """The normals that the sampler needs, from its own generator, into a buffer that stays in cache."""
-    (rows, p), shared = _noisy(case)[1], case.noise == "sensor"
+    """Draw only the normals that the sampler needs, by its own generator, into a buffer within the cache."""
+    _, rows, features = _noisy_pairs(case)
+    shared_noise = case.noise == "sensor"
     if sampler == "compressed":
-        each = (5 if shared else 4) * p * p
+        per_realization = (5 if shared_noise else 4) * features**2
     else:
-        each = rows * (case.load()[0].shape[1] if shared else 2 * p)
+        per_realization = rows * (case.load()[0].shape[1] if shared_noise else 2 * features)
     block = 2**14 if jax.default_backend() == "cpu" else 2**22
-    size = max(1, 256 * block // each)
+    size = max(1, 256 * block // per_realization)
 
     def kernel(key: jax.Array) -> jax.Array:
-        def draw(k: jax.Array, _: jax.Array) -> jax.Array:
-            return random.normal(random.bits(key, k), (block,), jnp.float32)
+        def draw(index: jax.Array, _: jax.Array) -> jax.Array:
+            return random.normal(random.bits(key, index), (block,), jnp.float32)
 
-        return jax.lax.fori_loop(0, round(size * each / block), draw, jnp.zeros(block, jnp.float32))
+        blocks = round(size * per_realization / block)
+        return jax.lax.fori_loop(0, blocks, draw, jnp.zeros(block, jnp.float32))
 
     return _on_every_core(kernel, jnp.uint64(0), size)
 
 
 def eigenvalues_alone(case: Case) -> Run:
-    """The engine's solver on real realizations, in the whitened basis that the engine gives them."""
+    """Run only the engine's eigen-solver, on real realizations in the whitened basis that it is given."""
     values, sigma = case.load()
-    p = _noisy(case)[1][1]
+    pairs = _noisy_pairs(case)
+    batch_size = {4: 1856, 8: 464}.get(pairs.features, 64)
     options = {"dictionary": case.dictionary, "noise": case.noise, "eigenvalues": False}
-    draws = koopjax.validate(values, sigma, samples={4: 1856, 8: 464}.get(p, 64), **options).draws
-    factor = np.linalg.qr(_noisy(case)[0](np.random.default_rng(0).standard_normal)[0], mode="r")
-    solver = faster_solver(p, jax.default_backend())
-    matrices = jnp.asarray(factor @ draws @ np.linalg.inv(factor))
+    draws = koopjax.validate(values, sigma, samples=batch_size, **options).draws
+    x, _ = pairs.draw(np.random.default_rng(0).standard_normal)
+    whitening = np.linalg.qr(x, mode="r")
+    matrices = jnp.asarray(whitening @ draws @ np.linalg.inv(whitening))
+    solver = faster_solver(pairs.features, jax.default_backend())
     return _on_every_core(partial(eigenvalues, solver=solver), matrices, len(draws))
 
 
 LOOP = "NumPy loop"
 PEERS: dict[str, Callable[[Case], Run]] = {
-    LOOP: partial(_loop, _pinv),
-    "NumPy Gram": gram,
-    "PyDMD": partial(_loop, _pydmd),
-    "deeptime": partial(_loop, _deeptime),
+    LOOP: partial(_one_by_one, _fit_by_pinv),
+    "NumPy Gram": batched_normal_equations,
+    "PyDMD": partial(_one_by_one, _fit_by_pydmd),
+    "deeptime": partial(_one_by_one, _fit_by_deeptime),
     "jit(vmap(pinv))": naive_jax,
 }
-SAMPLERS = {f"koopjax {name}": partial(ours, name) for name in ("direct", "compressed")}
+SAMPLERS = {f"koopjax {name}": partial(by_koopjax, name) for name in ("direct", "compressed")}
 FLOORS = {f"normals, {name}": partial(normals_alone, name) for name in ("direct", "compressed")}
 FLOORS["eigenvalues"] = eigenvalues_alone
 METHODS = PEERS | SAMPLERS | FLOORS

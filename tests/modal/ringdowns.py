@@ -118,7 +118,9 @@ class Score(NamedTuple):
 
 def by_koopjax(system, sigma, values, given):
     found = koopjax.modes(system.record(values), sigma=sigma if given else None)
-    return Found(found.frequency, np.array([found.frequency_interval, found.damping_interval]), found.flagged)
+    # One of the systems truly grows, and to say so is no doubt about the interval.
+    flagged = np.array([bool(set(flags) - {"growing"}) for flags in found.flags], bool)
+    return Found(found.frequency, np.array([found.frequency_interval, found.damping_interval]), flagged)
 
 
 def score(system, snr, records, method):

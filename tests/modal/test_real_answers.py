@@ -42,3 +42,16 @@ def test_two_area_ringdown(window, recordings):
 def test_a_short_ambient_record_raises_no_alarm_in_the_band_of_swings(recordings):
     record = koopjax.read(recordings / "isone/voltage.csv", window="0:50")
     assert "below" not in koopjax.modes(record, min_damping=0.03, band=(0.1, 1)).verdicts
+
+
+def test_the_iso_ne_event_has_its_start_end_and_peak(recordings):
+    found = koopjax.modes(koopjax.read(recordings / "isone/voltage.csv"))
+    start, end = found.forced_span[0]
+    assert 40 < start < 60 and 110 < end < 135 and 75 < found.peak_time[0] < 95
+    assert found.peak_amplitude[0].max() == pytest.approx(0.96, rel=0.05)
+
+
+def test_the_onset_of_the_iso_ne_event_leads_and_grows(recordings):
+    found = koopjax.modes(koopjax.read(recordings / "isone/voltage.csv", window="0:65"), min_damping=0.03)
+    assert found.frequency[0] == pytest.approx(1.14, abs=0.02) and found.verdicts[0] == "below"
+    assert "growing" in found.flags[0] and "is growing" in str(found).splitlines()[0]
