@@ -55,10 +55,10 @@ def headline(fit: "Fit") -> str:
     """Return the answer in one sentence."""
     if not fit.rank:
         return "Nothing in this record stands above the sensor noise, so there is no operator to report."
-    if fit.delays_needed is not None:
-        return f"This fit cannot hold the record's oscillations. Try --delays {fit.delays_needed}."
     found = oscillations(fit)
     reliable = found[fit.reliable[found]]
+    if fit.delays_needed is not None and not reliable.size:
+        return f"This fit cannot hold the record's dynamics. Try --delays {fit.delays_needed}."
     if not found.size:
         return "The operator has no oscillating mode: all its eigenvalues are real."
     if not reliable.size:

@@ -367,5 +367,5 @@ def _state_space(problem: FitProblem, simulation: Simulation) -> StateSpace:
         trend_starts=signal.trend.starts,
         has_process_noise=problem.process_noise is not None,
         projection=None if signal.components is None else signal.components.projection,
-        component_basis=None if signal.components is None else signal.components.basis,
+        component_basis=None if signal.components is None else signal.components.patterns,
     )

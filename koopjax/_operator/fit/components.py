@@ -40,22 +40,24 @@ class Components:
     """The reduced record, in orthonormal coordinates of the channels' space.
 
     Attributes:
-        values: Rows × components. Their signal, times `basis` transposed, is the signal of the channels.
+        values: Rows × components. Their signal is that of the channels, times `basis`.
         basis: Channels × components, orthonormal.
+        patterns: Channels × components: the signal of `values`, times this transposed, is the channels'.
         projection: Channels × components: takes the channels to `values`.
         loadings: Sources × components: the noise on `values`.
         sigma: The noise of each channel, from what the components leave of it.
-        basis_error: Components × sources: a pattern along `basis`, times this, gives independent errors that
+        pattern_error: Components × sources: a mode of `values`, times this, gives independent errors that
             it has on every channel, in units of that channel's sigma.
         left_out: The number of significant components that were too many to keep.
     """
 
     values: np.ndarray
     basis: np.ndarray
+    patterns: np.ndarray
     projection: np.ndarray
     loadings: np.ndarray
     sigma: np.ndarray
-    basis_error: np.ndarray
+    pattern_error: np.ndarray
     left_out: int
 
 
@@ -109,14 +111,22 @@ def reduce_to_components(
     noise_in_channels = channels * (signal + rows) / (signal * (signal + channels))
     gain = np.sqrt(signal / (observed * (1 - noise_in_time) * (1 - noise_in_channels)))
 
-    basis, triangle = np.linalg.qr(scale[:, None] * directions * gain)
+    # The signal of the channels is series · pattern. Each row of the pattern has an error on every channel.
+    pattern = (scale[:, None] * directions * gain).T
+    pattern_error = gain * np.sqrt(noise_in_channels / channels)
+    basis, triangle = np.linalg.qr(pattern.T)
+    # That error lengthens the pattern, but no signal lies along it. This map gives signal · basis.
+    spurious = np.diag(pattern_error**2 * np.sum(sigma**2))
+    to_values = triangle.T - spurious @ np.linalg.pinv(triangle, rcond=0)
+    to_series = np.linalg.pinv(to_values, rcond=0)
     return Components(
-        values=series @ triangle.T,
+        values=series @ to_values,
         basis=basis,
-        projection=directions / scale[:, None] @ triangle.T,
-        loadings=np.sqrt(observed * noise_in_time / rows)[:, None] * triangle.T,
+        patterns=(to_series @ pattern).T,
+        projection=directions / scale[:, None] @ to_values,
+        loadings=np.sqrt(observed * noise_in_time / rows)[:, None] * to_values,
         sigma=sigma,
-        basis_error=np.linalg.pinv(triangle.T) * gain * np.sqrt(noise_in_channels / channels),
+        pattern_error=to_series * pattern_error,
         left_out=max(int(np.sum(powers > edge)) - count, 0),
     )
 

@@ -13,6 +13,9 @@ traced back from the future. Errors in either filter change that covariance only
 filters held fixed the estimate is linear in the Gram matrix, and each realization can repeat it cheaply.
 
 Filtered noise adds to the other lags too, in a known pattern. It is subtracted, and the estimate iterated.
+
+Where random forces far outweigh the sensor noise, that estimate is rough. But a variance is not negative, and
+noise cannot exceed the record's quietest direction, so the estimate and its error are kept within that range.
 """
 
 import math
@@ -43,12 +46,13 @@ _ROWS_FOR_EACH_VALUE = 8
 # Under filtered noise, a wrong level looks like extra states. So the first passes admit only states whose
 # canonical correlation exceeds these values, and the bar falls as the level settles.
 _FIRST_THRESHOLDS = (0.6, 0.6, 0.4, 0.25, 0.0, 0.0)
-# The passes start from the most noise that the record has room for. Sampling error makes that bound somewhat
-# low, so a pass may exceed it by this factor, but no more.
-_ABOVE_BOUND = 2
-# A Gram matrix is rounded at about 1e-16 of its entries, so noise below this share of a channel's
-# variance cannot be told from none.
-_RESOLUTION = 1e-13
+# A variance that the lagged products leave open lies somewhere between zero and its ceiling, and the estimate
+# may be at either end. So its error is taken as at most this share of the ceiling.
+_ERROR_OF_RANGE = 0.5
+# The eigenvalues of a Gram matrix are known to about the first of these, as a share of a channel's variance.
+# Noise must be the second times larger to be told from none.
+_RESOLUTION = 1e-14
+_RESOLVED = 100
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,9 @@ class NoiseLevel:
     """An estimate of each noise source's variance, as a multiple of the variance that was given for it.
 
     Attributes:
-        factors: The multiples. They are not clipped, so one that the record cannot tell from zero may be
-            negative.
-        covariance: Their covariance, from the scatter of the products along the record.
+        factors: The multiples.
+        covariance: The covariance of their errors.
+        range_covariance: The part of that which remains where only their range limits them.
         states: The number of states that the record's past and future have in common.
         length: The rows in a window: the past, the row itself and the future.
         windows: The number of windows.
@@ -69,6 +73,7 @@ class NoiseLevel:
 
     factors: np.ndarray
     covariance: np.ndarray
+    range_covariance: np.ndarray
     states: int
     length: int
     windows: int
@@ -82,11 +87,12 @@ class NoiseLevel:
         return np.sqrt(np.diag(self.covariance))
 
     def scatter(self, series: np.ndarray, starts: Sequence[int]) -> np.ndarray:
-        """Return the covariance of `factors` that the randomness in this series causes."""
+        """Return the covariance that `factors` would have if this series held all the randomness."""
         first_rows = window_starts(len(series), starts, self.length)
         innovations = filter_windows(series, first_rows, self.innovation)
         retrodictions = filter_windows(series, first_rows, self.retrodiction)
-        return _long_run_covariance((innovations * retrodictions) @ self.solution.T, self.length)
+        terms = (innovations * retrodictions) @ self.solution.T
+        return _long_run_covariance(terms, self.length) + self.range_covariance
 
 
 def estimate_noise_level(
@@ -150,12 +156,14 @@ def _estimate(
     # its scatter, and the extra spread that comes from the windows' overlap.
     chance = 1.15 * (2 * past.shape[1] ** 0.5 + 1.5) * (sources.correlation_time / count) ** 0.5
     filtered = sources.memory > 0
+    bounds = _upper_bounds(gram, sources, length)[:outputs]
+    # Sampling error lowers the bounds by up to the lower Marchenko–Pastur edge.
+    ceiling = bounds / max(1 - (len(gram) * sources.correlation_time / count) ** 0.5, 0.3) ** 2
     factors = np.ones(channels)
-    factors[:outputs] = _upper_bounds(gram, sources, length)[:outputs] if filtered else 0
-    ceiling = _ABOVE_BOUND * factors[:outputs] if filtered else np.inf
+    factors[:outputs] = bounds if filtered else 0
 
     for threshold in _FIRST_THRESHOLDS if filtered else (0.0,):
-        signal = gram - sources.scaled(np.maximum(factors, 0)).window_covariance(length, trend.terms / count)
+        signal = gram - sources.scaled(factors).window_covariance(length, trend.terms / count)
         left, correlations, right = np.linalg.svd(past.T @ signal @ future, full_matrices=False)
         states = int(np.sum(correlations > max(threshold, min(chance, 0.9))))
         predictors = past @ left[:, :states] / correlations[:states] ** 0.5
@@ -165,9 +173,9 @@ def _estimate(
 
         response = _response(sources, innovation, retrodiction, length)
         products = np.sum(innovation * (gram @ retrodiction), axis=0)
-        products = np.where(np.abs(products) > _RESOLUTION, products, 0)
         solution = _equilibrated_inverse(response[:, :outputs])
-        factors[:outputs] = np.minimum(solution @ (products - response[:, outputs:].sum(axis=1)), ceiling)
+        estimate = solution @ (products - response[:, outputs:].sum(axis=1))
+        factors[:outputs] = np.clip(estimate, 0, ceiling)
 
     in_units = np.tile(1 / size, length)[:, None]
     innovation = innovation * in_units
@@ -175,9 +183,51 @@ def _estimate(
     solution = solution / (count - of_inputs.shape[1])
     terms = filter_windows(values, first_rows, innovation) * filter_windows(values, first_rows, retrodiction)
     covariance = _long_run_covariance(terms @ solution.T, length + sources.memory)
+    weights, range_covariance = _limit_by_range(covariance, ceiling)
     return NoiseLevel(
-        factors[:outputs], covariance, states, length, count, innovation, retrodiction, solution
+        factors=_nearest_in_range(estimate, covariance, ceiling),
+        covariance=weights @ covariance @ weights.T + range_covariance,
+        range_covariance=range_covariance,
+        states=states,
+        length=length,
+        windows=count,
+        innovation=innovation,
+        retrodiction=retrodiction,
+        solution=weights @ solution,
     )
+
+
+def _limit_by_range(covariance: np.ndarray, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of the estimate's error that is left within the range, and the covariance added to it.
+
+    The range counts as a second, independent measurement. Where the estimate is precise, it changes nothing.
+    """
+    scale = np.where(ceiling > 0, _ERROR_OF_RANGE * ceiling, 1)
+    relative = covariance / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(relative)
+    weights = (vectors / (1 + np.maximum(values, 0))) @ vectors.T
+    rest = (np.eye(len(scale)) - weights) * (scale * (ceiling > 0))[:, None]
+    return weights * (scale * (ceiling > 0))[:, None] / scale, rest @ rest.T
+
+
+def _nearest_in_range(estimate: np.ndarray, covariance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Return the factors within their range that are nearest to the estimate, in units of its covariance.
+
+    Clipping each alone would not do. Of two channels that move together, the record may fix the sum of the
+    variances but not the split, and raising a negative one to zero must then lower the other.
+    """
+    clipped = np.clip(estimate, 0, ceiling)
+    errors = np.sqrt(np.diag(covariance))
+    free = (errors > 0) & (ceiling > 0)
+    if np.array_equal(clipped[free], estimate[free]):
+        return clipped
+    from scipy.optimize import lsq_linear
+
+    scale = errors[free]
+    metric = inverse_root(covariance[np.ix_(free, free)] / np.outer(scale, scale)).T
+    found = lsq_linear(metric, metric @ (estimate[free] / scale), (0, ceiling[free] / scale), method="bvls")
+    clipped[free] = np.clip(found.x * scale, 0, ceiling[free])
+    return clipped
 
 
 def _response(sources: NoiseSources, one: np.ndarray, other: np.ndarray, length: int) -> np.ndarray:
@@ -198,13 +248,16 @@ def _equilibrated_inverse(matrix: np.ndarray) -> np.ndarray:
 
 def _upper_bounds(gram: np.ndarray, sources: NoiseSources, length: int) -> np.ndarray:
     """Return for each source the largest factor at which its noise alone fits inside the Gram matrix."""
-    whitening = inverse_root(gram)
+    values, vectors = np.linalg.eigh(gram)
+    whitening = vectors / np.sqrt(np.maximum(values, _RESOLUTION))
     by_block = whitening.reshape(length, sources.loadings.shape[1], -1)
     bounds = []
     for loading, correlation in zip(sources.loadings, sources.block_correlation(length), strict=True):
         whitened = loading @ by_block
         largest = np.linalg.eigvals(whitened @ whitened.T @ correlation).real.max()
-        bounds.append(1 / largest if largest > 0 else 0.0)
+        # A bound at the resolution says that the record has no noise at all.
+        has_room = 0 < largest < np.sum(loading**2) / (_RESOLVED * _RESOLUTION)
+        bounds.append(1 / largest if has_room else 0.0)
     return np.array(bounds)
 
 

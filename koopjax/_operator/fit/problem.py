@@ -255,7 +255,7 @@ def _lagged_products(
             lifted_error = lift_sources(uncertainty)
             uncertainty = lifted_error.sources
             both = (lifted.gram_by_source + lifted_error.gram_by_source)[: len(level.factors)]
-            factors = np.maximum(level.factors, 0) + level.errors
+            factors = level.factors + level.errors
             gram_by_source = both / np.where(factors > 0, factors, 1)[:, None, None]
 
     of_features = whitened[:, : layout.features]

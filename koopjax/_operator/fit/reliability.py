@@ -116,6 +116,6 @@ def _test_at_longer_lags(
         expected = of_process * (inflation - 1) + (variance - of_process) * (inflation + 1)
         # A difference within the interval does no harm, however significant. Nor does one at rounding level.
         misfit |= difference**2 > _SIGNIFICANT * expected + variance + 1e-16
-        largest = np.maximum(largest, difference)
+        largest = np.maximum(largest, np.sqrt(np.maximum(difference**2 - expected, 0)))
         lag *= 2
     return largest, misfit

@@ -56,7 +56,7 @@ class SensorNoise:
         """The sources at the record's own level."""
         if self.level is None:
             return self.given
-        return self.given.scaled(self._with_inputs(np.maximum(self.level.factors, 0), 1))
+        return self.given.scaled(self._with_inputs(self.level.factors, 1))
 
     @property
     def in_use(self) -> NoiseSources:

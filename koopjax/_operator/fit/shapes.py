@@ -53,7 +53,7 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
     along /= np.sum(along * centre, axis=1, keepdims=True).real + np.finfo(float).tiny
     changes -= (changes @ along[:, :, None]) * centre[:, None]
 
-    on_channels = centre if components is None else centre @ components.basis.T
+    on_channels = centre if components is None else centre @ components.patterns.T
     prominence = np.abs(on_channels) ** 2 * (weights if components is None else 1)
     reference = np.take_along_axis(on_channels, prominence.argmax(axis=1, keepdims=True), axis=1)
     reference = np.where(reference == 0, 1, reference)
@@ -65,10 +65,10 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
         errors = getattr(changes, part)
         if components is None:
             return np.mean(errors**2, axis=1)
-        basis = components.basis
-        within = np.stack([np.sum(basis * (basis @ (mode.T @ mode)), axis=1) for mode in errors]) / len(draws)
-        of_basis = np.sum(getattr(centre / reference @ components.basis_error, part) ** 2, axis=1)
-        total = within + of_basis[:, None] * components.sigma**2
+        patterns = components.patterns
+        within = np.stack([np.sum(patterns * (patterns @ (mode.T @ mode)), axis=1) for mode in errors]) / len(draws)
+        of_patterns = np.sum(getattr(centre / reference @ components.pattern_error, part) ** 2, axis=1)
+        total = within + of_patterns[:, None] * components.sigma**2
         return total if gain is None else total + (getattr(on_channels, part) * gain) ** 2
 
     return Shapes(on_channels, np.sqrt(mean_square("real")) + 1j * np.sqrt(mean_square("imag")))
