@@ -1,0 +1,14 @@
+"""The mode meter: each mode's frequency and damping over sliding spans of a long record.
+
+`api.track` is the entry point. The other modules, in the order in which a record passes through them:
+
+    options    The keywords of `track`, from which its flags derive.
+    series     The record as a few components at a modest rate, one set for each band of frequencies.
+    forcing    Forced oscillations: when they are present, and how they are kept out of the modes.
+    spans      The poles of every span, with their errors, from sums that the spans share.
+    identity   Which poles of successive spans are one mode.
+    judging    Each mode's intervals, flags and verdicts, and the events that they show.
+
+A threshold that is called tuned was set on the records of `bench/track.py` with seed 0. The published figures
+are measured with other seeds, which also draw other grids.
+"""

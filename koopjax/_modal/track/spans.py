@@ -1,0 +1,386 @@
+"""The poles of every span, by canonical variate analysis of sums that overlapping spans share.
+
+Each window of rows is split into a past p[t] and a future f[t]. With H₀ = Σ f[t]·p[t]' and H₁ = Σ f[t+1]·p[t]',
+the poles are the eigenvalues of the pencil (H₁, H₀) within the leading canonical directions of past and
+future. This is the stochastic form of delay DMD, and all that it needs is the Gram matrix of the windows.
+That matrix is a sum over rows, so each row is multiplied once, however many spans it lies in.
+
+A pole λ has a coordinate a[t] that is read from the future, and an instrument b[t] that is read from the past,
+with Σ a[t]·b[t] = 1. The drive r[t] = a[t+1] − λ·a[t] holds only what the past cannot predict. To first order,
+
+    the error of λ = Σ r[t]·b[t]        its variance = Σ_k γ_r(k)·γ_b(k) / rows
+
+where γ are sums of lagged products, and γ_r ends at the length of the future. The same sum over the last rows
+of a span tells whether the damping has just fallen.
+
+Exponents s = log λ count in rows. A pole's decay rate is −Re s, and its angular frequency is Im s.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, linalg
+
+from ..stochastic.series import orthonormal_rows, project_out
+from ..stochastic.timeline import Timeline, true_runs
+
+# The past has one column for this many rows of a span, within the limits below. More columns find weaker
+# modes, but raise the correlations that noise reaches by chance (tuned).
+_ROWS_PER_COLUMN = 20
+_MAX_COLUMNS = 96
+_MIN_HORIZON = 3
+_MAX_HORIZON = 24
+
+# A span is fitted if it has this share of its windows, and this many for each column of the past.
+_MIN_PRESENT_SHARE = 0.5
+_MIN_WINDOWS_PER_COLUMN = 5
+_MIN_WINDOWS_FOR_RAMP = 30  # A shorter stretch gets an offset but no ramp.
+
+# Too few states bias a pole in a way that its variance cannot show. So each pole is averaged over models with
+# this many states more than the canonical correlations call for, and its scatter adds to its variance.
+_EXTRA_STATES = (2, 0, 4, 6)
+
+# A pole of another order is the same one if it lies within this many standard errors plus half-widths.
+_MATCH_ERRORS = 3.0
+_MATCH_HALF_WIDTHS = 0.5
+
+_MAX_BIAS_ERRORS = 0.5  # The correction for bias is at most this many standard errors.
+_MAX_DAMPING = 0.35  # A pole with more is part of the background, and is not examined.
+
+# The last parts of a span in which a fall of damping is sought, and the fewest cycles that one must hold.
+_RECENT_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
+_MIN_RECENT_CYCLES = 4
+
+# Spans are fitted in batches of this many, which bounds the memory whatever the length of the record.
+_BATCH = 48
+
+KnownTerms = Callable[[int, int], Float[np.ndarray, "terms rows"]]
+"""A function that gives, for the rows from a first to a stop, waveforms that are no part of any mode."""
+
+
+class Recent(NamedTuple):
+    """A pole's decay rate over one of the last parts of its span.
+
+    Attributes:
+        rate: The estimate.
+        error: Its standard error.
+        fall: By how many standard errors it lies below the rate over the rest of the span.
+    """
+
+    rate: float
+    error: float
+    fall: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pole:
+    """One oscillating pole of one span.
+
+    Attributes:
+        span: The index of the span.
+        exponent: log λ.
+        error: The standard error of its real part, and of its imaginary part.
+        rows: The number of windows that it rests on.
+        shape: Its phasor in each component, of unit length.
+        strength: Its squared correlation of past and future, over the largest that noise reaches.
+        support: The share of the other model orders that have it too.
+        recent: Its decay rate over the last parts of the span.
+    """
+
+    span: int
+    exponent: complex
+    error: float
+    rows: int
+    shape: Complex[np.ndarray, " components"]
+    strength: float
+    support: float
+    recent: tuple[Recent, ...]
+
+    @property
+    def rate(self) -> float:
+        return -self.exponent.real
+
+    @property
+    def frequency(self) -> float:
+        return self.exponent.imag
+
+    @property
+    def damping(self) -> float:
+        return self.rate / abs(self.exponent)
+
+
+def likeness(shape: Complex[np.ndarray, " k"], other: Complex[np.ndarray, " k"]) -> float:
+    """Return the modal assurance criterion of two shapes of unit length: 1 if alike, 0 if orthogonal."""
+    return float(abs(np.vdot(shape, other)) ** 2)
+
+
+def choose_horizon(timeline: Timeline, span_rows: int) -> int:
+    """Return the number of rows in the past, and in the future. Frequent gaps make it shorter."""
+    lengths = [stretch.stop - stretch.start for stretch in timeline.spans]
+    typical_stretch = np.median(np.repeat(lengths, lengths))
+    columns = min(span_rows / _ROWS_PER_COLUMN, _MAX_COLUMNS)
+    horizon = min(round(columns / timeline.values.shape[1]), typical_stretch // 8, _MAX_HORIZON)
+    return int(max(horizon, _MIN_HORIZON))
+
+
+def windows_of(
+    timeline: Timeline, first: int, stop: int, length: int
+) -> tuple[Float[np.ndarray, "windows columns"], Bool[np.ndarray, " windows"]]:
+    """Return the windows of `length` rows within a range, oldest row first, and which of them are unbroken.
+
+    A broken window holds zeros. Each stretch loses its straight line first, so that drift costs no digits.
+    """
+    part = Timeline(timeline.values[first:stop].copy(), timeline.labels[first:stop])
+    for stretch in part.spans:
+        values = part.values[stretch]
+        values -= np.linspace(values[0], values[-1], len(values))
+    is_whole = sliding_window_view(part.linked(), length - 1).all(axis=1)
+    windows = sliding_window_view(part.values, length, axis=0).swapaxes(1, 2)
+    return windows.reshape(len(is_whole), -1) * is_whole[:, None], is_whole
+
+
+def nuisance_basis(
+    is_whole: Bool[np.ndarray, " windows"], known: Float[np.ndarray, "terms windows"]
+) -> Float[np.ndarray, "rank windows"]:
+    """Return an orthonormal basis of each stretch's offset and ramp, and of the known waveforms."""
+    rows = []
+    for first, stop in true_runs(is_whole).tolist():
+        shapes = [np.ones(stop - first)]
+        if stop - first >= _MIN_WINDOWS_FOR_RAMP:
+            shapes.append(np.linspace(-1, 1, stop - first))
+        for shape in shapes:
+            row = np.zeros(len(is_whole))
+            row[first:stop] = shape / np.linalg.norm(shape)
+            rows.append(row)
+    trends = np.array(rows)
+    if not len(known):
+        return trends
+    return orthonormal_rows(np.vstack([trends, known * is_whole / np.sqrt(len(is_whole))]))
+
+
+def _shared_grams(
+    windows: Float[np.ndarray, "windows columns"], ranges: Int[np.ndarray, "spans 2"]
+) -> Float[np.ndarray, "spans columns columns"]:
+    """Return the Gram matrix of each range of windows, from those of the pieces between their edges.
+
+    The pieces are added up for each span. A running sum would lose a quiet span's digits after a loud one.
+    """
+    edges = np.unique(ranges)
+    pieces = np.array([windows[first:stop].T @ windows[first:stop] for first, stop in pairwise(edges)])
+    membership = (edges[:-1] >= ranges[:, :1]) & (edges[1:] <= ranges[:, 1:])
+    return np.tensordot(membership.astype(float), pieces, 1)
+
+
+class _Canonical(NamedTuple):
+    """The canonical variates of a batch of spans, or of one. Each is scaled so that H₀ is the identity.
+
+    Attributes:
+        correlations: The canonical correlations, largest first.
+        from_past: The rows that turn a past into instruments.
+        from_future: The rows that turn a future into states.
+        transition: H₁ in these variates. Its leading n × n block is the model with n states.
+    """
+
+    correlations: np.ndarray
+    from_past: np.ndarray
+    from_future: np.ndarray
+    transition: np.ndarray
+
+
+def _whiteners(grams: Float[np.ndarray, "spans n n"]) -> Float[np.ndarray, "spans n n"]:
+    """Return W with W·gram·W' = I. A ridge at the level of rounding keeps the matrices positive."""
+    ridge = 1e-12 * np.trace(grams, axis1=1, axis2=2) + 1e-200
+    roots = np.linalg.cholesky(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
+    return np.array([linalg.lapack.dtrtri(root, lower=True)[0] for root in roots])
+
+
+def _canonical_variates(grams: Float[np.ndarray, "spans n n"], width: int) -> _Canonical:
+    columns = (grams.shape[1] - width) // 2
+    past = slice(columns)
+    future = slice(columns, 2 * columns)
+    next_future = slice(columns + width, None)
+    past_whitener = _whiteners(grams[:, past, past])
+    future_whitener = _whiteners(grams[:, future, future])
+    left, correlations, right = np.linalg.svd(future_whitener @ grams[:, future, past] @ past_whitener.mT)
+    scale = 1 / np.sqrt(correlations[:, :, None] + 1e-12)
+    from_past = scale * right @ past_whitener
+    from_future = scale * left.mT @ future_whitener
+    transition = from_future @ grams[:, next_future, past] @ from_past.mT
+    return _Canonical(correlations, from_past, from_future, transition)
+
+
+def _noise_edge(columns: int, rows: int) -> float:
+    """Return the largest squared canonical correlation that white noise reaches (Wachter's edge)."""
+    return 4 * columns / rows * (1 - columns / rows)
+
+
+def _exponents(eigenvalues: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
+    return np.log(eigenvalues.astype(complex) + 1e-300)
+
+
+def _error_variances(
+    drives: Complex[np.ndarray, "m rows"], instruments: Complex[np.ndarray, "m rows"], horizon: int, rows: int
+) -> Float[np.ndarray, " m"]:
+    """Return the variance of Σ r[t]·b[t] for each pole."""
+    size = fft.next_fast_len(drives.shape[1] + horizon)
+    lagged = fft.ifft(np.abs(fft.fft([drives, instruments], size)) ** 2)[:, :, : horizon + 1]
+    products = (lagged[0] * lagged[1]).real
+    plain = 2 * products.sum(axis=1) - products[:, 0]
+    # The plain sum can fall below zero by chance. Under Bartlett's taper it cannot, so that gives a floor.
+    tapered = 2 * products @ (1 - np.arange(horizon + 1) / (horizon + 1)) - products[:, 0]
+    # Where the loads are stronger the mode is larger too, and the error grows with the product of the two.
+    unevenness = np.sum(np.abs(drives * instruments) ** 2, axis=1) * rows / (products[:, 0] + 1e-300)
+    return np.maximum(plain, tapered / 2) / rows * np.maximum(unevenness, 1)
+
+
+def _recent_rates(
+    exponent: complex,
+    variance: float,
+    errors: Complex[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"],
+) -> tuple[Recent, ...]:
+    """Return a pole's decay rate over the last parts of its span.
+
+    Args:
+        exponent: The estimate over the whole span.
+        variance: That of its real part.
+        errors: Each row's term r·b/λ in the error of the exponent. They add up to 0.
+        weights: Each row's share a·b of the estimate. They add up to 1.
+    """
+    powers = np.abs(errors) ** 2
+    found = []
+    for share in _RECENT_SHARES:
+        count = int(share * len(errors))
+        weight = weights[-count:].sum()
+        if count * exponent.imag < 2 * np.pi * _MIN_RECENT_CYCLES or weight <= 0:
+            continue
+        rise = errors[-count:].sum().real
+        # A lull in the loads, which may be chance, must not make the part seem better known than the whole.
+        own = variance * max(powers[-count:].sum() / (powers.sum() + 1e-300), min(weight, 1))
+        of_rise = (1 - weight) ** 2 * own + weight**2 * max(variance - own, variance * abs(1 - weight))
+        fall = rise / np.sqrt(of_rise + 1e-300)
+        found.append(Recent(-exponent.real - rise / weight, np.sqrt(own) / weight, fall))
+    return tuple(found)
+
+
+def _poles_of_span(
+    span: int,
+    variates: _Canonical,
+    windows: Float[np.ndarray, "windows columns"],
+    nuisance: Float[np.ndarray, "rank windows"],
+    rows: int,
+    angular_range: tuple[float, float],
+) -> list[Pole]:
+    """Return the oscillating poles of one span that lie within the range."""
+    columns = len(variates.correlations)
+    width = windows.shape[1] - 2 * columns
+    edge = _noise_edge(columns, rows)
+    needed = int(np.sum(variates.correlations**2 > edge))
+    if not needed:
+        return []
+    order, *other_orders = (min(needed + extra, columns) for extra in _EXTRA_STATES)
+    eigenvalues, vectors = np.linalg.eig(variates.transition[:order, :order])
+    exponents = _exponents(eigenvalues)
+    low, high = angular_range
+    is_resonance = np.abs(exponents.real) < _MAX_DAMPING * np.abs(exponents)
+    chosen = np.flatnonzero(is_resonance & (exponents.imag > low) & (exponents.imag < min(high, 3.1)))
+    if not len(chosen):
+        return []
+
+    def signals(weights: Float[np.ndarray, "n columns"], offset: int) -> Float[np.ndarray, "n windows"]:
+        return project_out(weights[:order] @ windows[:, offset : offset + columns].T, nuisance)
+
+    left = np.linalg.pinv(vectors)[chosen]
+    instruments = vectors.T[chosen] @ signals(variates.from_past, 0)
+    coordinates = left @ signals(variates.from_future, columns)
+    next_coordinates = left @ signals(variates.from_future, columns + width)
+    drives = next_coordinates / eigenvalues[chosen, None] - coordinates
+    # The error is circular in the complex plane, so each of its parts has half of the variance.
+    variances = _error_variances(drives, instruments, columns // width, rows) / 2
+    sizes = np.sum(np.abs(coordinates) ** 2, axis=1) * np.sum(np.abs(instruments) ** 2, axis=1)
+    shapes = instruments @ windows[:, columns : columns + width]
+    others = [_exponents(np.linalg.eigvals(variates.transition[:n, :n])) for n in other_orders]
+
+    poles = []
+    for k, index in enumerate(chosen):
+        exponent = exponents[index]
+        reach = _MATCH_ERRORS * np.sqrt(variances[k]) + _MATCH_HALF_WIDTHS * abs(exponent.real) + 1 / rows
+        nearest = [other[np.abs(other - exponent).argmin()] for other in others]
+        matches = [
+            each
+            for each in nearest
+            if abs(each - exponent) < reach and np.abs(exponents - each).argmin() == index
+        ]
+        values = np.array([exponent, *matches])
+        # A regression on n rows overstates a decay rate by about 1/n. Where the motion is unusually large, as
+        # in growth or after a kick, the bias shrinks with the error.
+        mean = complex(values.mean()) + min(1 / rows, _MAX_BIAS_ERRORS * np.sqrt(variances[k]))
+        weights = (coordinates[k] * instruments[k]).real
+        poles.append(
+            Pole(
+                span=span,
+                exponent=mean,
+                error=float(np.sqrt(variances[k] + values.var() / 2)),
+                rows=rows,
+                shape=shapes[k] / (np.linalg.norm(shapes[k]) + 1e-300),
+                strength=float(1 / (sizes[k] * edge + 1e-300)),
+                support=len(matches) / len(others),
+                recent=_recent_rates(mean, variances[k], drives[k] * instruments[k], weights),
+            )
+        )
+    return poles
+
+
+def fit_spans(
+    timeline: Timeline,
+    ranges: Int[np.ndarray, "spans 2"],
+    angular_range: tuple[float, float],
+    known_terms: KnownTerms,
+) -> Iterator[list[Pole] | None]:
+    """Yield the poles of each span in turn, or None for a span that has too few unbroken rows.
+
+    Args:
+        timeline: The components.
+        ranges: The first row of each span, and the row after its last. Both rise from span to span.
+        angular_range: The lowest and the highest frequency to report.
+        known_terms: Gives the forced oscillations, which are fitted beside each span's trends.
+    """
+    width = timeline.values.shape[1]
+    span_rows = int(ranges[0, 1] - ranges[0, 0])
+    horizon = choose_horizon(timeline, span_rows)
+    length = 2 * horizon + 1
+    fewest = max(_MIN_PRESENT_SHARE * (span_rows - length), _MIN_WINDOWS_PER_COLUMN * horizon * width)
+    # Spans that lie far apart share nothing, and a batch of them would only hold more rows at once.
+    stride = (ranges[-1, 0] - ranges[0, 0]) / max(len(ranges) - 1, 1)
+    batch_size = int(np.clip(4 * span_rows / max(stride, 1), 1, _BATCH))
+
+    for first_span in range(0, len(ranges), batch_size):
+        batch = ranges[first_span : first_span + batch_size]
+        origin = batch[0, 0]
+        windows, is_whole = windows_of(timeline, origin, batch[-1, 1], length)
+        window_ranges = batch - origin - [0, length - 1]
+        grams = _shared_grams(windows, window_ranges)
+        usable: dict[int, tuple[slice, np.ndarray, int]] = {}
+        for k, (first, stop) in enumerate(window_ranges.tolist()):
+            part = slice(first, stop)
+            if is_whole[part].sum() < fewest:
+                continue
+            nuisance = nuisance_basis(is_whole[part], known_terms(origin + first, origin + stop))
+            along_nuisance = nuisance @ windows[part]
+            # What is subtracted can be far larger than what is left, and the ridge covers its rounding.
+            grams[k] += 1e-13 * np.trace(grams[k]) * np.eye(grams.shape[1])
+            grams[k] -= along_nuisance.T @ along_nuisance
+            usable[k] = part, nuisance, int(is_whole[part].sum()) - len(nuisance)
+        variates = _canonical_variates(grams, width)
+        for k in range(len(batch)):
+            if k not in usable:
+                yield None
+                continue
+            part, nuisance, rows = usable[k]
+            own = _Canonical(*(array[k] for array in variates))
+            yield _poles_of_span(first_span + k, own, windows[part], nuisance, rows, angular_range)
