@@ -15,6 +15,7 @@ _HOMES = {
     "validate": "_operator.validate",
     "sweep": "_operator.sweep",
     "modes": "_modal.modes",
+    "track": "_modal.track.api",
     "budget": "_budget.budget",
     "experiment": "_operator.experiment",
     "load": "_results.load",
@@ -23,6 +24,7 @@ _HOMES = {
     "Validation": "_results.validation",
     "Sweep": "_results.sweep",
     "Modes": "_results.modes",
+    "Track": "_results.track",
     "Budget": "_results.budget",
 }
 _MODULES = ("laws", "linalg", "plots")
@@ -35,6 +37,7 @@ __all__ = [
     "Record",
     "RunError",
     "Sweep",
+    "Track",
     "Validation",
     "budget",
     "enable_cache",
@@ -47,6 +50,7 @@ __all__ = [
     "plots",
     "read",
     "sweep",
+    "track",
     "validate",
 ]
 
@@ -57,6 +61,7 @@ if TYPE_CHECKING:
     from ._io.read import read
     from ._io.record import Record
     from ._modal.modes import modes
+    from ._modal.track.api import track
     from ._operator.experiment import experiment
     from ._operator.fit.api import fit
     from ._operator.sweep import sweep
@@ -66,6 +71,7 @@ if TYPE_CHECKING:
     from ._results.load import load
     from ._results.modes import Modes
     from ._results.sweep import Sweep
+    from ._results.track import Track
     from ._results.validation import Validation
     from ._runtime.cache import enable_cache
 

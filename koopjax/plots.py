@@ -9,6 +9,7 @@ matplotlib's settings. A result that lacks what a figure shows raises `InputErro
                 eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes
     modes       spectrum, stabilization, damping, shapes
+    track       damping_over_time, spectrogram
     budget      budget
     any         record, and `report`, which writes the page and all of its figures to a folder
 """
@@ -23,6 +24,7 @@ from ._report.figures.record import record
 from ._report.figures.shapes import shapes
 from ._report.figures.spectrum import spectrum, stabilization
 from ._report.figures.sweep import sweep, sweep_modes
+from ._report.figures.track import damping_over_time, spectrogram
 from ._report.figures.variances import agreement, convergence, variances
 from ._report.write import write_report as report
 
@@ -32,6 +34,7 @@ __all__ = [
     "convergence",
     "correction",
     "damping",
+    "damping_over_time",
     "densities",
     "eigenvalue_densities",
     "eigenvalue_moments",
@@ -41,6 +44,7 @@ __all__ = [
     "record",
     "report",
     "shapes",
+    "spectrogram",
     "spectrum",
     "stabilization",
     "sweep",

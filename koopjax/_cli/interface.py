@@ -10,6 +10,7 @@ _NAMES = (
     "validate",
     "sweep",
     "modes",
+    "track",
     "budget",
     "inspect",
     "example",

@@ -28,6 +28,7 @@ _PAGES = {
     "validate": "validation",
     "sweep": "sweep",
     "modes": "modes",
+    "track": "track",
     "budget": "budget",
 }
 

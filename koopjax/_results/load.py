@@ -20,6 +20,7 @@ _KINDS = {
     "validate": ("validation", "Validation"),
     "sweep": ("sweep", "Sweep"),
     "modes": ("modes", "Modes"),
+    "track": ("track", "Track"),
     "budget": ("budget", "Budget"),
 }
 

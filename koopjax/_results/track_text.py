@@ -54,7 +54,9 @@ def _is_ongoing(result: Track, event: Event) -> bool:
 def _when(result: Track, event: Event) -> str:
     start = seconds(result, event.start)
     if event.start == event.end:
-        return f"in the {'last span, which ends' if _is_ongoing(result, event) else 'span that ends'} at {start}"
+        return (
+            f"in the {'last span, which ends' if _is_ongoing(result, event) else 'span that ends'} at {start}"
+        )
     return f"from {start} to {'the end of the record' if _is_ongoing(result, event) else seconds(result, event.end)}"
 
 

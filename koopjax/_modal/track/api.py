@@ -20,7 +20,7 @@ from ..._results.track import USUAL_LIMIT, Event, EventKind, Track
 from ..._runtime.memory import reporting_exhaustion
 from ..._runtime.threads import single_threaded_blas
 from ..._storage.codec import plain
-from ..modes import _band_in_hertz as band_in_hertz
+from ..options import band_in_hertz
 from ..phasors import in_polar_form, rotation_warnings
 from ..stamps import on_even_grid
 from . import forcing
@@ -267,7 +267,9 @@ def _track_band(record: Record, series: BandSeries, spans: _Spans, level: float,
     row_seconds = record.dt * series.band.step
     readings = [
         [
-            read_pole(mode[k], seen[k], mode[k] in biased, row_seconds, level, limit) if k in mode else NOT_SEEN
+            read_pole(mode[k], seen[k], mode[k] in biased, row_seconds, level, limit)
+            if k in mode
+            else NOT_SEEN
             for k in range(len(ranges))
         ]
         for mode in modes
@@ -286,7 +288,9 @@ def _forced_events(record: Record, series: BandSeries, forcings: Sequence[forcin
     for each in forcings:
         amplitudes = np.abs(each.phasors(series.channels)) / series.gain(each.strongest.frequency)
         channel = int(np.argmax(amplitudes / np.where(usual > 0, usual, np.inf)))
-        start, end = (record.time[0] + series.position(row) * record.dt for row in (each.first, each.stop - 1))
+        start, end = (
+            record.time[0] + series.position(row) * record.dt for row in (each.first, each.stop - 1)
+        )
         event = Event(
             kind=str(EventKind.FORCED),
             start=float(start),

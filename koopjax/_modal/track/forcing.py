@@ -133,7 +133,9 @@ class Forcing:
             stray = rows * np.sqrt(np.average((frequencies - carrier) ** 2, weights=weights))
             degree = min(1 + int(stray), _MAX_DEGREE)
         waves = np.zeros((degree + 1, stop - first), complex)
-        waves[:, present] = legvander(np.linspace(-1, 1, rows), degree).T * np.exp(1j * carrier * np.arange(rows))
+        waves[:, present] = legvander(np.linspace(-1, 1, rows), degree).T * np.exp(
+            1j * carrier * np.arange(rows)
+        )
         return np.vstack([waves.real, waves.imag])
 
 
@@ -347,7 +349,9 @@ def _burst_behind(timeline: Timeline, run: list[Pole], first: int, stop: int) ->
     )
 
 
-def find_bursts(timeline: Timeline, poles: Sequence[Pole], ranges: Int[np.ndarray, "spans 2"]) -> list[Forcing]:
+def find_bursts(
+    timeline: Timeline, poles: Sequence[Pole], ranges: Int[np.ndarray, "spans 2"]
+) -> list[Forcing]:
     """Return the bursts and wandering tones among the poles, which are in the order of their spans."""
     span_rows = int(ranges[0, 1] - ranges[0, 0])
     runs: list[list[Pole]] = []
@@ -363,7 +367,9 @@ def find_bursts(timeline: Timeline, poles: Sequence[Pole], ranges: Int[np.ndarra
             open_runs.append(run)
         run.append(pole)
     found = (
-        _burst_behind(timeline, run, max(ranges[run[0].span, 0] - span_rows, 0), ranges[run[-1].span, 1] + span_rows)
+        _burst_behind(
+            timeline, run, max(ranges[run[0].span, 0] - span_rows, 0), ranges[run[-1].span, 1] + span_rows
+        )
         for run in runs
     )
     return [forcing for forcing in found if forcing is not None]

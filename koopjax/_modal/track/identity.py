@@ -48,7 +48,9 @@ _PERSISTENT_LENGTHS = 2.0
 _URGENT_STRENGTH = 2.0
 _URGENT_DAMPING = 0.03
 
-_MAX_SHARED_SPANS = 0.2  # Two modes of one frequency and shape are one, if they are seen together this seldom.
+_MAX_SHARED_SPANS = (
+    0.2  # Two modes of one frequency and shape are one, if they are seen together this seldom.
+)
 
 
 def _is_firm(pole: Pole) -> bool:
@@ -184,7 +186,9 @@ def follow_modes(
     left = [
         pole
         for pole in poles
-        if pole not in taken and pole.strength > _MIN_STRENGTH and pole.error < _MAX_DAMPING_ERROR * pole.frequency
+        if pole not in taken
+        and pole.strength > _MIN_STRENGTH
+        and pole.error < _MAX_DAMPING_ERROR * pole.frequency
     ]
     for span, own in _by_span(left):
         seekers = {

@@ -20,7 +20,9 @@ from .spans import Pole, likeness
 # of each span are tested, so chance reaches the first in about one span of twenty and the second in one of 500.
 _SUSPECT_FALL = 2.2
 _CLEAR_FALL = 3.2
-_CLEAR_GROWTH = 2.6  # In standard errors. A mode with no damping at all reaches it in about one span of fifty.
+_CLEAR_GROWTH = (
+    2.6  # In standard errors. A mode with no damping at all reaches it in about one span of fifty.
+)
 
 # A pole may stand for several modes if its line overlaps another's, by lying within this many times their summed
 # half-widths, and their shapes are this alike. It may too if its error is this many times the least that random
@@ -120,7 +122,9 @@ def read_pole(
     return Reading(frequency, frequency_half_width, damping, half_width, lowest, str(flag), verdict)
 
 
-def _spells(is_alarm: Bool[np.ndarray, " spans"], is_clear: Bool[np.ndarray, " spans"], reach: float) -> Iterator[slice]:
+def _spells(
+    is_alarm: Bool[np.ndarray, " spans"], is_clear: Bool[np.ndarray, " spans"], reach: float
+) -> Iterator[slice]:
     """Yield the runs of alarms. Two are one if they are within `reach` spans and none between is clear."""
     spell = None
     for first, stop in true_runs(is_alarm).tolist():

@@ -157,7 +157,9 @@ def spectrogram(result: Track) -> Figure:
         )
     for event in result.events:
         if event.kind == EventKind.FORCED:
-            axes.plot([event.start, event.end], [event.frequency] * 2, "|--", c=ORANGE, lw=1, label=event.kind)
+            axes.plot(
+                [event.start, event.end], [event.frequency] * 2, "|--", c=ORANGE, lw=1, label=event.kind
+            )
     _time_axis(axes, result)
     axes.set_ylim(low, top)
     axes.yaxis.set_major_locator(round_ticks(6))

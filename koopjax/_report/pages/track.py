@@ -67,7 +67,10 @@ PAGE = Page(
     _tables,
     terms=(
         ("span", "The stretch of the record behind one estimate."),
-        ("damping ratio", "How fast a swing dies away. At 5% it loses 27% in each cycle, and below 0 it grows."),
+        (
+            "damping ratio",
+            "How fast a swing dies away. At 5% it loses 27% in each cycle, and below 0 it grows.",
+        ),
         ("forced oscillation", "One that something drives at a fixed rhythm, such as a faulty controller."),
         *((str(flag), f"Of a mode in one span: {meaning}.") for flag, meaning in MEANINGS.items()),
     ),
