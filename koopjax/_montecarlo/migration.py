@@ -20,6 +20,7 @@ from jax import Array
 from .._dmd.model import Model
 from .._dmd.problem import first_order_mean
 from .._dmd.snapshots import Snapshots
+from .._dmd.whitening import WhiteningTransform
 from .._runtime.compiling import run_compiled
 from .._runtime.devices import local
 from .._theory import spectral
@@ -31,10 +32,8 @@ from .statistics.eigenvalues import Row
 from .study import Study
 
 
-@jax.default_matmul_precision("highest")
-def _centre_of_format_1(model: Model, data: Snapshots, sigma: Array) -> Centre:
-    """Return that centre. Only its means matter here, so its variances are zero."""
-    transform = first_order_mean(dataclasses.replace(model, snapshot_method=False), data, sigma)
+def centre_without_variance(transform: WhiteningTransform) -> Centre:
+    """Return a centre with its eigenvalues and eigenvectors. Only their means matter here."""
     eigen = spectral.decompose(transform)
     no_variance = jnp.zeros_like(eigen.values)
     return Centre(
@@ -43,6 +42,12 @@ def _centre_of_format_1(model: Model, data: Snapshots, sigma: Array) -> Centre:
         spectral.eigenvalue_theory(eigen, jnp.diag(no_variance), no_variance),
         spectral.eigenvector_theory(transform, eigen, lambda u, v: jnp.zeros(()), jax.vmap),
     )
+
+
+@jax.default_matmul_precision("highest")
+def _centre_of_format_1(model: Model, data: Snapshots, sigma: Array) -> Centre:
+    on_features = dataclasses.replace(model, snapshot_method=False)
+    return centre_without_variance(first_order_mean(on_features, data, sigma))
 
 
 def _reordered(moments: Moments, order: np.ndarray, axis: int) -> Moments:

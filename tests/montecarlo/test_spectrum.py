@@ -80,6 +80,16 @@ def test_matching_is_one_to_one_and_a_steady_eigenvalue_keeps_its_own():
     assert jax.device_get(match(pair, targets, spreads)).tolist() == [[1, 0], [0, 1]]
 
 
+@pytest.mark.parametrize("rounding", [-1e-15, 0, 1e-15])
+def test_the_upper_of_a_pair_chooses_first_whatever_the_rounding_of_their_variances(rounding):
+    targets = np.array([0.8 + 0.01j, 0.8 - 0.01j])
+    # The pair has split into two real eigenvalues, and both targets are nearer to the second.
+    values = np.array([[0.7 + 0j], [0.81 + 0j]])
+    with jax.enable_x64():
+        chosen = jax.device_get(match(values, targets, 1e-3 * np.array([1, 1 + rounding])))
+    assert chosen.ravel().tolist() == [1, 0]
+
+
 def test_crowded_eigenvalues_are_flagged_and_their_matches_called_ambiguous(three_bus):
     options = {"samples": 3000, "eigenvectors": True, "eigensolver": "lapack"}
     clear, crowded = (koopjax.validate(three_bus, sigma, **options).eigenvalues for sigma in (1e-3, 100))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import critical
 
 import koopjax
 
@@ -26,28 +27,54 @@ FORMAT_2 = {
     "wide": {"rank": 2},
     "tails": {"distribution": "student:6"},
 }
-RUNS = {f"format_1_stopped/{name}": (fit, "direct") for name, fit in FORMAT_1.items()} | {
-    f"format_2/{name}": (fit, "direct" if name == "tails" else "compressed") for name, fit in FORMAT_2.items()
+FORMAT_3 = {
+    "delays": {"delays": 8, "rank": 2, "eigenvectors": True},
+    "independent": {"delays": 2, "noise": "independent", "sampler": "direct"},
+}
+RUNS = {
+    f"{folder}/{name}": options
+    for folder, runs in (("format_1_stopped", FORMAT_1), ("format_2", FORMAT_2), ("format_3", FORMAT_3))
+    for name, options in runs.items()
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
-def test_a_run_goes_on_with_the_sampler_that_began_it(run, tmp_path):
-    folder, (fit, sampler) = Path(__file__).parent / run, RUNS[run]
+def test_a_run_keeps_its_stored_realizations_and_goes_on(run, tmp_path):
+    folder = Path(__file__).parent / run
     shutil.copy(folder / "checkpoint.npz", tmp_path)
     with np.load(folder / "unbroken.npz") as stored:
-        expected = dict(stored)
-    result = koopjax.validate(expected["values"], 0.02, samples=48, checkpoint=tmp_path, **fit)
-    assert "16 realizations came from the checkpoint." in result.notes
-    assert result.sampler == sampler
+        unbroken = dict(stored)
+    with np.load(folder / "checkpoint.npz") as stored:
+        stored_deviations = stored["0_draws_deviations"]
+        stored_eigenvalues = stored["0_draws_eigenvalues"]
 
-    # The normals are float32, and their last bit may differ between machines.
+    def validate(samples, **options):
+        return koopjax.validate(unbroken["values"], 0.02, samples=samples, **RUNS[run], **options)
+
+    # The first step rewrites the checkpoint in today's format, which must not be migrated again.
+    assert "16 realizations came from the checkpoint." in validate(32, checkpoint=tmp_path).notes
+    result = validate(48, checkpoint=tmp_path)
+    draws = result.draws
+    spread = draws.std(axis=0) + 1e-9
+
+    # The stored realizations are kept. Their eigenvalues were stored whole, so they show the old centre.
+    centres = draws[:16] - stored_deviations[:, -draws.shape[1] :]
+    assert (np.ptp(centres, axis=0) < 1e-6 * spread).all()
+    for found in (np.linalg.eigvals(draws[:16]), result.eigenvalue_draws[:16]):
+        assert np.abs(found[:, :, None] - stored_eigenvalues[:, None]).min(axis=1).max() < 1e-10
+    # The rest are today's own.
+    assert (np.abs(draws[16:] - validate(48).draws[16:]) < 1e-4 * spread).all()
+
+    # The moments are those of all 48.
     spectrum = result.eigenvalues.empirical
-    for prefix, found in (("", result.empirical), ("eigenvalue_", spectrum)):
-        mean, variance = expected[f"{prefix}mean"], expected[f"{prefix}variance"]
-        assert np.all(np.abs(found.mean - mean) <= 1e-4 * np.sqrt(variance) + 1e-12)
-        np.testing.assert_allclose(found.variance, variance, rtol=1e-4, atol=1e-24)
-    assert np.all(
-        np.abs(result.draws[-3:] - expected["last_draws"]) <= 1e-4 * np.sqrt(expected["variance"]) + 1e-12
+    for estimate, values in ((result.empirical, draws), (spectrum, result.eigenvalue_draws)):
+        np.testing.assert_allclose(estimate.mean, values.mean(axis=0), atol=1e-11)
+        np.testing.assert_allclose(estimate.variance, values.var(axis=0, ddof=1), rtol=1e-6, atol=1e-24)
+    exponents = np.log(result.eigenvalue_draws)
+    np.testing.assert_allclose(
+        spectrum.damping, np.mean(-exponents.real / np.abs(exponents), axis=0), atol=1e-4
     )
+    # They agree with what the old version found when it was left to finish.
+    error = np.sqrt(2 * unbroken["variance"] / 48) + 1e-9
+    assert (np.abs(result.empirical.mean - unbroken["mean"]) < critical(error.size) * error).all()

@@ -27,7 +27,6 @@ def run(values, sigma, **options):
 
 
 # Cases with the same record and the same kinds of options share a graph.
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "sigma", "sampler", "options"),
     [

@@ -17,7 +17,6 @@ def case(name, values, sigma, sampler, *, quick=False, **options):
     return pytest.param(values, sigma, sampler, options, id=name, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "sigma", "sampler", "options"),
     [
