@@ -1,7 +1,9 @@
-"""The text of `koopjax inspect`: what was understood from a file."""
+"""The text of `koopjax inspect`: what was understood from a file, and which command to run next."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,135 +11,188 @@ from .._errors import InputError
 from .._io.record import Record
 from .._io.table import counted
 from .._noise import from_record
-from .._noise.measured.selection import Selection
+from .._noise.estimation.selection import Selection
 from .._noise.rounding import find_rounding, level_warnings
 from .._text import columns, printable
 
+_LINE_WIDTH = 100
 _SEGMENTS_SHOWN = 8
-_MOST_LISTED, _SAMPLE_LISTED = 300, 20  # channels: all of a large PMU file, and a few of a field
-_STEADY_SHARE = 10  # the quietest of this many stretches stands for a steady window
+# Every channel is listed up to the first number, which covers a large file of PMUs. Of more channels than
+# that, as in a grid, only the second number are.
+_MAX_LISTED = 300
+_SAMPLE_LISTED = 20
+# The record is cut into this many stretches, of at least so many rows, and the quietest stands for a
+# steady window.
+_STRETCHES = 10
+_MIN_STRETCH_ROWS = 20
+_DEFAULT_SIGMA = "difference"
+# A fit needs more snapshot pairs than its features, by more than this many.
+_SPARE_PAIRS = 3
+# A suggested rank leaves this many pairs for each direction, and is small enough to be quick.
+_PAIRS_PER_RANK = 4
+_MAX_SUGGESTED_RANK = 10
+
+
+class _NoiseEstimates(NamedTuple):
+    """What the estimators of the noise say.
+
+    Attributes:
+        sigmas: Each channel's noise, under the value of `--sigma` that selects the estimate.
+        remarks: Why an estimate failed or may mislead, each led by that value.
+    """
+
+    sigmas: dict[str, np.ndarray]
+    remarks: list[str]
 
 
 def _section(title: str, body: str) -> str:
+    """Return a title over an indented body, or nothing if the body is empty."""
     return f"{title}\n{textwrap.indent(body, '  ')}" if body else ""
 
 
-def _sentences(sentences: Iterable[str]) -> str:
+def _bullets(sentences: Iterable[str]) -> str:
     return "\n".join(
-        textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        textwrap.fill(text, _LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
         for text in sentences
     )
 
 
+def _listed_count(count: int) -> int:
+    return count if count <= _MAX_LISTED else _SAMPLE_LISTED
+
+
+def _table(heading: Sequence[str], rows: Sequence[Sequence[str]], total: int) -> str:
+    """Return rows under a heading, with a count of those among `total` that are not listed."""
+    if not rows:
+        return ""
+    rest = f"\nand {total - len(rows):,} more" if total > len(rows) else ""
+    return columns([heading, *rows]) + rest
+
+
 def _overview(record: Record) -> str:
-    rows, unit = len(record.values), "s" if record.dt else "samples"
+    """Return the record's rate, span and size, and its longest segments."""
+    rows = len(record.values)
+    unit = "s" if record.dt else "samples"
+
+    def span(start: int, stop: int) -> str:
+        return f"{record.time[start]:.8g} to {record.time[stop - 1]:.8g} {unit}"
+
     rate = f"{1 / record.dt:.6g} Hz (dt = {record.dt:.6g} s)" if record.dt else "unknown; give --dt for Hz"
-    lines = [
-        ["rate", rate],
-        ["span", f"{record.time[0]:.8g} to {record.time[-1]:.8g} {unit}"],
-        ["rows", f"{rows:,}, which give {counted(rows - len(record.starts), 'snapshot pair')}"],
-        ["segments", f"{len(record.starts):,}"],
-    ]
+    lines = [["rate", rate], ["span", span(0, rows)]]
     if record.shape:
-        lines.insert(2, ["grid", " × ".join(map(str, record.shape))])
-    bounds = list(zip(record.starts, [*record.starts[1:], rows], strict=True))
-    if len(bounds) > 1:
-        for start, end in sorted(sorted(bounds, key=lambda pair: pair[0] - pair[1])[:_SEGMENTS_SHOWN]):
-            lines.append(
-                ["", f"{record.time[start]:.8g} to {record.time[end - 1]:.8g} {unit}, {end - start:,} rows"]
-            )
-    if len(bounds) > _SEGMENTS_SHOWN:
-        lines.append(["", f"and {len(bounds) - _SEGMENTS_SHOWN:,} shorter"])
+        lines.append(["grid", " × ".join(map(str, record.shape))])
+    pairs = counted(rows - len(record.starts), "snapshot pair")
+    lines.append(["rows", f"{rows:,}, which give {pairs} (two rows one step apart)"])
+    segments = list(pairwise([*record.starts, rows]))
+    if len(segments) == 1:
+        return columns([*lines, ["segments", "1, with no gap"]])
+    lines.append(["segments", f"{len(segments):,} unbroken stretches"])
+    longest = sorted(segments, key=lambda bounds: bounds[0] - bounds[1])[:_SEGMENTS_SHOWN]
+    lines += [["", f"{span(start, stop)}, {stop - start:,} rows"] for start, stop in sorted(longest)]
+    if len(segments) > len(longest):
+        lines.append(["", f"and {len(segments) - len(longest):,} shorter"])
     return columns(lines)
 
 
-def _listed(count: int) -> int:
-    return count if count <= _MOST_LISTED else _SAMPLE_LISTED
-
-
-def _table(rows: Sequence[Sequence[str]], unlisted: int) -> str:
-    return columns(rows) + f"\nand {unlisted:,} more" * bool(unlisted) if rows else ""
-
-
-def _quietest(record: Record, shown: np.ndarray) -> tuple[float, float] | None:
-    """The stretch in which the channels vary least, without standing still."""
-    size = max(len(record.values) // _STEADY_SHARE, 20)
-    starts = range(0, len(record.values) - size + 1, size)
-    spread = np.array([np.ptp(record.values[start : start + size, shown], axis=0) for start in starts])
-    if not spread.any():
+def _quietest_window(record: Record, channels: np.ndarray) -> str | None:
+    """Return, as START:END, the stretch in which the channels vary least without standing still."""
+    length = max(len(record.values) // _STRETCHES, _MIN_STRETCH_ROWS)
+    starts = range(0, len(record.values) - length + 1, length)
+    ranges = np.array([np.ptp(record.values[start : start + length, channels], axis=0) for start in starts])
+    if not ranges.any():
         return None
-    score = np.median(spread / np.where(spread.any(axis=0), spread.max(axis=0), 1), axis=1)
-    start = starts[int(np.argmin(np.where(score > 0, score, np.inf)))]
-    first, last = record.time[start], record.time[start + size - 1] + (record.dt or 1.0)
-    return float(f"{first:.8g}"), float(f"{last:.8g}")
+    largest = np.where(ranges.any(axis=0), ranges.max(axis=0), 1)
+    activity = np.median(ranges / largest, axis=1)
+    start = starts[int(np.argmin(np.where(activity > 0, activity, np.inf)))]
+    end = record.time[start + length - 1] + (record.dt or 1.0)
+    return f"{record.time[start]:.8g}:{end:.8g}"
 
 
-def _noise(record: Record, shown: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each estimate under the `--sigma` that selects it, and what there is to say about them."""
-    methods = ["difference", "polynomial"]
-    if window := _quietest(record, shown):
-        methods.append(f"steady:{window[0]:.8g}:{window[1]:.8g}")
-    found, remarks = {}, []
-    for name in methods:
-        # In a wide record, the default estimate of one channel draws on all the others.
-        chosen = np.arange(len(record.channels) - record.inputs) if name == "difference" else shown
+def _estimate_noise(record: Record, listed: np.ndarray) -> _NoiseEstimates:
+    methods = [_DEFAULT_SIGMA, "polynomial"]
+    if window := _quietest_window(record, listed):
+        methods.append(f"steady:{window}")
+    found = _NoiseEstimates({}, [])
+    for method in methods:
+        # In a wide record, the default estimate for one channel draws on all the others.
+        channels = np.arange(len(record.channels) - record.inputs) if method == _DEFAULT_SIGMA else listed
         try:
-            result = from_record.estimate(name, Selection(record, chosen))
+            estimate = from_record.estimate(method, Selection(record, channels))
         except InputError as error:
-            remarks.append(f"{name}: {error}")
+            found.remarks.append(f"{method}: {error}")
         else:
-            found[name] = result.sigma
-            remarks += [f"{name}: {warning}" for warning in result.warnings]
-    return found, remarks
+            found.sigmas[method] = estimate.sigma
+            found.remarks.extend(f"{method}: {warning}" for warning in estimate.warnings)
+    return found
 
 
-def _next_step(record: Record, command: str, has_noise: bool) -> str:
-    width, pairs = len(record.channels), len(record.values) - len(record.starts)
-    sigma = "" if has_noise else " --sigma 0.1%"
-    modes = f"koopjax modes {command}{sigma}\n" if record.dt else ""
-    if pairs > width + 3:
-        hint = "" if "--window" in command or not record.dt else " (for a ringdown, add --window START:END)"
-        return _section(f"Next{hint}", f"{modes}koopjax validate {command}{sigma}")
-    if pairs <= 4:
-        title = f"Next ({counted(pairs, 'snapshot pair')} are too few to fit; find a longer record)"
-        return _section(title, "koopjax inspect LONGER_FILE")
-    title = f"Next ({pairs:,} snapshot pairs are too few for {width:,} channels, so this gives a rank)"
-    return _section(title, f"koopjax validate {command} --rank {max(1, min(pairs // 4, 10))}{sigma}")
-
-
-def describe(record: Record, command: str) -> str:
-    """The whole report. `command` is the quoted file and reading flags, for the closing suggestion."""
+def _channel_sections(record: Record, listed: np.ndarray, sigmas: dict[str, np.ndarray]) -> list[str]:
+    """Return the tables of the state channels, the inputs, and the columns that were left out."""
     states = len(record.channels) - record.inputs
-    shown, lost = np.arange(_listed(states)), list(record.dropped)[: _listed(len(record.dropped))]
-    (sigmas, remarks), rounding = _noise(record, shown), find_rounding(record, shown)
     position = {name: index for index, name in enumerate(record.columns or record.channels)}
-
-    def row(i: int) -> list[str]:
-        name = record.channels[i]
-        return [str(position[name]), name, record.units[i], f"{record.values[:, i].mean():.6g}"]
-
+    rounding = find_rounding(record, listed)
     heading = ["index", "name", "unit", "mean"]
+
+    def cells(channel: int) -> list[str]:
+        name = record.channels[channel]
+        return [str(position[name]), name, record.units[channel], f"{record.values[:, channel].mean():.6g}"]
+
     kept = [
-        [*row(i), rounding.describe(i), *(f"{s[i]:.3g}" for s in sigmas.values())] for i in shown.tolist()
+        [*cells(channel), rounding.describe(channel), *(f"{sigma[channel]:.3g}" for sigma in sigmas.values())]
+        for channel in listed.tolist()
     ]
-    inputs = [row(states + i) for i in range(_listed(record.inputs))]
-    dropped = [[str(position.get(name, "")), name, record.dropped[name]] for name in lost]
+    legend = "step is the amount to which the values are rounded."
+    if sigmas:
+        legend += (
+            " The columns after it estimate the standard deviation of the sensor's noise, in the channel's "
+            f"unit. Each is headed by the --sigma that selects it, and {_DEFAULT_SIGMA} is the default."
+        )
+    kept_table = _table([*heading, "step", *sigmas], kept, states)
+    inputs = [cells(states + index) for index in range(_listed_count(record.inputs))]
+    left_out = list(record.dropped)[: _listed_count(len(record.dropped))]
+    reasons = [[str(position.get(name, "")), name, record.dropped[name]] for name in left_out]
+    return [
+        _section(f"Channels kept ({states:,})", f"{kept_table}\n\n{textwrap.fill(legend, _LINE_WIDTH)}"),
+        _section(f"Inputs ({record.inputs:,})", _table(heading, inputs, record.inputs)),
+        _section(
+            f"Columns left out ({len(record.dropped):,})",
+            _table(["index", "name", "why"], reasons, len(record.dropped)),
+        ),
+    ]
+
+
+def _next_commands(record: Record, arguments: str, has_default_sigma: bool) -> str:
+    """Return the closing section, whose last line is a command that can be run as it stands."""
+    width = len(record.channels)
+    pairs = len(record.values) - len(record.starts)
+    sigma = "" if has_default_sigma else " --sigma 0.1%"
+    if pairs > width + _SPARE_PAIRS:
+        validate = f"koopjax validate {arguments}{sigma}"
+        if not record.dt:
+            return _section("Next, to see how noise would move a fit", validate)
+        title = "Next, to find the oscillations, or to see how noise would move a fit"
+        if "--window" not in arguments:
+            title += " (for one event, add --window START:END)"
+        return _section(title, f"koopjax modes {arguments}{sigma}\n{validate}")
+    if pairs <= _PAIRS_PER_RANK:
+        title = f"Next, find a longer record, since a fit needs more than {counted(pairs, 'snapshot pair')}"
+        return _section(title, "koopjax inspect LONGER_FILE")
+    rank = min(pairs // _PAIRS_PER_RANK, _MAX_SUGGESTED_RANK)
+    title = f"Next, fit with a rank, since {pairs:,} snapshot pairs are too few for {width:,} channels"
+    return _section(title, f"koopjax validate {arguments} --rank {rank}{sigma}")
+
+
+def describe(record: Record, arguments: str) -> str:
+    """Return the whole text. `arguments` is the quoted file and the reading flags, for the next commands."""
+    states = len(record.channels) - record.inputs
+    listed = np.arange(_listed_count(states))
+    noise = _estimate_noise(record, listed)
     sections = [
         _section(record.source or "Record", _overview(record)),
-        _section(
-            f"Channels kept ({states:,}), with the step of their rounding and the noise that each --sigma "
-            "estimates (difference is the default)",
-            _table([[*heading, "step", *sigmas], *kept], states - len(kept)),
-        ),
-        _section(
-            f"Inputs ({record.inputs:,})", _table(inputs and [heading, *inputs], record.inputs - len(inputs))
-        ),
-        _section(
-            f"Channels dropped ({len(record.dropped):,})", _table(dropped, len(record.dropped) - len(lost))
-        ),
-        _section("Decisions", _sentences(record.notes)),
-        _section("Warnings", _sentences([*record.warnings, *level_warnings(record, states)])),
-        _section("About the noise estimates", _sentences(remarks)),
-        _next_step(record, command, "difference" in sigmas),
+        _section("Warnings", _bullets([*record.warnings, *level_warnings(record, states)])),
+        *_channel_sections(record, listed, noise.sigmas),
+        _section("How the file was read", _bullets(record.notes)),
+        _section("About the noise estimates", _bullets(noise.remarks)),
+        _next_commands(record, arguments, _DEFAULT_SIGMA in noise.sigmas),
     ]
     return printable("\n\n".join(filter(None, sections)))

@@ -10,12 +10,12 @@ import numpy as np
 
 from .. import kinds
 from ..cells import standard_stamp
-from ..patterns import PROBE_ROWS
+from ..patterns import PROBE_ROWS, is_whole
 from ..table import Column, Log
 from .grid import GAP_FACTOR
 from .steps import typical_step
 from .subseconds import find_base
-from .units import DAY, HOUR, MINUTE
+from .units import DAY, EXCEL_DATES, HOUR, MINUTE
 
 # The groups are: two or three fields, a fraction or a count, am or pm, and an offset from UTC.
 _TIME_OF_DAY = re.compile(
@@ -35,6 +35,14 @@ _HHMMSS_LIMIT = 240_000
 _SMALLEST_CLEAR_HHMMSS = 1000
 # A clock of whole numbers below this may just as well be hours and minutes.
 _HHMM_LIMIT = 2400
+# A column of whole numbers is tried as dates if its name is for time, or is one of these.
+_CALENDAR_NAMES = frozenset({"date", "day", "month", "yearmonth", "quarter", "period", "yyyymm", "yyyymmdd"})
+# The years in which digits are taken for a date.
+_DIGIT_YEARS = (1500, 2200)
+# 1970-01-01 as one of Excel's serial dates.
+_EXCEL_1970 = 25569
+# Fewer serial dates than this may keep one place in their months by chance.
+_MIN_SERIAL_MONTHS = 6
 
 
 class _DateOrder(Enum):
@@ -259,6 +267,47 @@ def parse_stamps(column: Column, log: Log) -> DateTimes:
     if seconds is not None and not (seconds > 0).any():
         return stamps._replace(seconds=None)
     return stamps
+
+
+def _decode_yyyymmdd(digits: np.ndarray) -> np.ndarray | None:
+    """Return numbers such as 19900131 as days since 1970, or None if any is no date."""
+    if not 10_000 * _DIGIT_YEARS[0] < digits.min() <= digits.max() < 10_000 * _DIGIT_YEARS[1]:
+        return None
+    year, rest = np.divmod(digits.astype(np.int64), 10_000)
+    month, day = np.divmod(rest, 100)
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    is_date = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    return days.astype(float) if is_date.all() else None
+
+
+def parse_numeric_dates(column: Column) -> np.ndarray | None:
+    """Return whole numbers as days since 1970 if they are dates whose steps look uneven, and otherwise None.
+
+    Those are the digits yyyymm and yyyymmdd, which jump at the end of a year or a month, and a spreadsheet's
+    serial dates a month apart. Other serial dates are even, and are read as a time in days.
+    """
+    is_calendar_name = kinds.letters(column.name) in _CALENDAR_NAMES
+    if not column.is_numeric or not (is_calendar_name or kinds.names_time(column.name, column.unit)):
+        return None
+    values = column.finite_values
+    if len(values) < 3 or not is_whole(values):
+        return None
+    lowest = values.min()
+    highest = values.max()
+    if EXCEL_DATES[0] < lowest and highest < EXCEL_DATES[1]:
+        days = column.data - _EXCEL_1970
+        is_monthly = calendar_months(days) is not None and len(np.unique(values)) >= _MIN_SERIAL_MONTHS
+        return days if is_monthly else None
+    # Without a name for dates, only a jump in the digits tells them from a count.
+    if not is_calendar_name and lowest // 100 == highest // 100:
+        return None
+    for digits in (values, 100 * values + 1):
+        if (decoded := _decode_yyyymmdd(digits)) is not None:
+            days = np.full(len(column.data), np.nan)
+            days[np.isfinite(column.data)] = decoded
+            return days
+    return None
 
 
 def _decode_hhmmss(digits: np.ndarray) -> np.ndarray | None:

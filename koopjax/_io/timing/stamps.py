@@ -106,6 +106,19 @@ def _from_dates(columns: list[Column], options: ReadOptions, log: Log) -> Stamps
     return Stamps(seconds, used, 0.0) if days is None else _with_dates(seconds, days, used, log)
 
 
+def _from_numeric_dates(columns: list[Column], options: ReadOptions, log: Log) -> Stamps | None:
+    """Return the stamps where a column of numbers such as 199001 holds dates, and is the only clock."""
+    if options.time_unit:
+        return None
+    for column in columns:
+        days = dates.parse_numeric_dates(column)
+        if days is None or count_changes(days) < 2:
+            continue
+        if candidates.best_named([other for other in columns if other is not column]) is None:
+            return _with_dates(np.zeros(len(days)), days, [column], log)
+    return None
+
+
 def _with_fraction(stamps: Stamps, columns: list[Column], log: Log) -> Stamps:
     """Return the stamps with a column of milliseconds or a FRACSEC added, if there is one."""
     found = find_fraction(stamps.seconds, [column for column in columns if column not in stamps.columns], log)
@@ -218,6 +231,7 @@ def find_stamps(table: Table, options: ReadOptions, log: Log) -> Stamps | None:
     columns = [given] if given else _unclaimed_columns(table, options)
 
     dated = _from_calendar_columns(columns, log) or _from_dates(columns, options, log)
+    dated = dated or _from_numeric_dates(columns, options, log)
     if dated:
         dated = _with_fraction(dated, table.columns, log)
         # A date, or a time of day that is cut to seconds, may stand beside a finer elapsed time.

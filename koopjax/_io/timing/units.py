@@ -32,7 +32,8 @@ _UNIT_NAMES = {
 # (Windows), and as days since 1900 (Excel) or since the year 0 (MATLAB).
 _UNIX_SECONDS = (5e8, 5e9)
 _TICK_RANGES = ((6.2e17, 6.5e17), (1.2e17, 1.5e17))
-_SERIAL_DATE_RANGES = ((2e4, 8e4), (7e5, 8e5))
+EXCEL_DATES = (2e4, 8e4)
+_SERIAL_DATE_RANGES = (EXCEL_DATES, (7e5, 8e5))
 # A step below this many days, which is under two seconds, marks a serial date whatever its name.
 _SERIAL_DATE_STEP = 2e-5
 # The first rows show whether a column is an epoch, and what its step is.

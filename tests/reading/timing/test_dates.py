@@ -59,3 +59,29 @@ def test_monthly_dates(form, read_text):
 def test_calendar_steps_in_an_index(index, dt):
     record = koopjax.read(pd.DataFrame({"rain": np.sin(np.arange(40))}, index=index))
     assert (record.dt, record.starts, len(record.values)) == (pytest.approx(dt, rel=1e-9), (0,), 40)
+
+
+MONTHS = pd.date_range("1990", periods=40, freq="MS")
+
+
+@pytest.mark.parametrize("name", ["Month", "Date", "time"])
+@pytest.mark.parametrize(
+    ("numbers", "dt"),
+    [
+        (MONTHS.strftime("%Y%m").astype(int), MONTH),
+        (MONTHS.strftime("%Y%m%d").astype(int), MONTH),
+        ((MONTHS - pd.Timestamp("1899-12-30")).days, MONTH),
+        (pd.date_range("1999-12-10", periods=40).strftime("%Y%m%d").astype(int), 86400),
+    ],
+    ids=["yyyymm", "yyyymmdd", "serial", "daily"],
+)
+def test_dates_written_as_whole_numbers(name, numbers, dt):
+    record = koopjax.read(pd.DataFrame({name: numbers, "rain": np.sin(np.arange(40))}))
+    assert (record.dt, record.starts, record.channels) == (pytest.approx(dt, rel=1e-9), (0,), ("rain",))
+
+
+def test_a_numeric_date_beside_a_clock_of_digits():
+    seconds = 86400 - 30 + np.arange(600) / 10
+    table = {"Date": 20240131 + 70 * (seconds >= 86400), "Time": hhmmss(seconds), "V": np.sin(seconds)}
+    record = koopjax.read(pd.DataFrame(table))
+    assert (record.dt, record.starts, record.channels) == (0.1, (0,), ("V",))
