@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import io
 import math
-import shutil
-import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -90,6 +88,9 @@ def _unpacked_size(file: IO[bytes], byte_order: Literal["little", "big"]) -> int
 
 
 def _read_with_mat_io(file: IO[bytes]) -> dict[str, object]:
+    import shutil
+    import tempfile
+
     import pandas
 
     # Importing mat-io turns this option on for the whole process, so it is put back. From pandas 3 on, it

@@ -41,6 +41,11 @@ _MAX_DELAY_PAUSES = 4
 # `_MIN_IRREGULAR_SHARE` of such steps on, splitting at each would leave only short segments.
 _WHOLE_STEP_TOLERANCE = 0.1
 _MIN_IRREGULAR_SHARE = 0.02
+# Steps are erratic if `_MIN_ERRATIC_SHARE` of them differ from the one before by this share of a step.
+_ERRATIC_CHANGE = 0.05
+_MIN_ERRATIC_SHARE = 0.25
+# Jitter about a grid gives successive steps this correlation, and a random walk gives them none.
+_JITTER_CORRELATION = -0.5
 # Nothing is interpolated across a step this many times the mean one. It is a gap, and splits the record.
 _MAX_BRIDGED_STEPS = 4
 # With a larger share of gaps and repeated stamps than this, no one step suits the record.
@@ -208,6 +213,16 @@ def _is_shredded(grid: Grid, steps: np.ndarray, is_within_run: np.ndarray) -> bo
     return bool(is_irregular.mean() >= _MIN_IRREGULAR_SHARE and occurs_throughout(is_irregular))
 
 
+def _is_random_walk(grid: Grid, steps: np.ndarray) -> bool:
+    """Return whether the steps are erratic and their errors add up, unlike jitter or a changing rate."""
+    is_erratic = np.abs(np.diff(steps)) > max(_ERRATIC_CHANGE * grid.dt, GAP_FACTOR * grid.quantum)
+    if is_erratic.mean() < _MIN_ERRATIC_SHARE:
+        return False
+    links = grid.linked[1:]
+    errors = np.where(links, steps - steps[links].mean(), 0)
+    return bool(grid.wander or errors[1:] @ errors[:-1] > _JITTER_CORRELATION / 2 * (errors @ errors))
+
+
 def plan_resampling(
     order: Order, grid: Grid | None, columns: list[Column], given_dt: float | None
 ) -> Resampling | None:
@@ -215,11 +230,13 @@ def plan_resampling(
 
     `grid` is the best even grid for the stamps, or None if there is no usable one.
     """
-    if grid and (grid.is_coarse or (grid.linked[1:].all() and not grid.wander)):
+    if grid and grid.is_coarse:
+        return None
+    if grid and not grid.wander and np.mean(~grid.linked[1:]) < _MIN_IRREGULAR_SHARE:
         return None
     steps = np.diff(order.time)
     is_within_run = np.diff(order.run) == 0
-    has_no_grid = grid is None or _is_shredded(grid, steps, is_within_run)
+    has_no_grid = grid is None or _is_shredded(grid, steps, is_within_run) or _is_random_walk(grid, steps)
     if grid and not has_no_grid and not grid.wander:
         return None
     moves = steps[is_within_run & (steps > 0)]

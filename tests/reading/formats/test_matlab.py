@@ -48,6 +48,17 @@ class TestObjects:
             np.testing.assert_array_equal(record.values, VALUES[:, :2])
             assert (record.channels, record.dt) == (("V", "P"), 0.02)
 
+    def test_units_of_a_table(self, save, monkeypatch):
+        # mat-io writes no units, so they are added to what it loads.
+        import matio
+
+        path = save(T=table(index=ELAPSED))
+        loaded = matio.load_from_mat(path, add_table_attrs=True)
+        assert "varUnits" in loaded["T"].attrs
+        loaded["T"].attrs["varUnits"] = ["kV", "MW"]
+        monkeypatch.setattr(matio, "load_from_mat", lambda *_, **__: loaded)
+        assert koopjax.read(path).units == ("kV", "MW")
+
     def test_several_tables(self, save):
         path = save(a=table(index=ELAPSED), b=table(2, index=ELAPSED))
         np.testing.assert_array_equal(koopjax.read(path, variable="b").values, VALUES[:, 2:])

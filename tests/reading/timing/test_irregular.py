@@ -71,6 +71,14 @@ def test_irregular_samples_are_interpolated_at_their_true_times(kind):
     assert any("resampled" in note for note in record.notes)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_record_that_is_mostly_noise_is_resampled_too(seed):
+    rng = np.random.default_rng(seed)
+    stamps = np.cumsum(STEPS["phone"](rng))
+    signal = np.exp(-0.5 * stamps) * np.cos(20 * stamps) + rng.normal(0, 0.02, 1500)
+    assert read(stamps, signal).starts == (0,)
+
+
 def test_resampling_unwraps_first_holds_switches_and_bridges_no_gap():
     stamps = np.cumsum(STEPS["phone"](np.random.default_rng(2)))
     stamps[900:] += 5
