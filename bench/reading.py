@@ -15,7 +15,7 @@ import koopjax
 
 
 def write(path: Path, rows: int, channels: int, stamps: str) -> None:
-    """A 30 Hz record with stamps rounded to 1 ms, a gap and a dropout."""
+    """Write a 30 Hz record with stamps rounded to 1 ms, a gap and a dropout."""
     rng = np.random.default_rng(0)
     milliseconds = np.round((np.arange(rows) + 90 * (np.arange(rows) > rows // 2)) * 1000 / 30)
     dates = np.datetime64("2024-03-04T20:00:00") + milliseconds.astype("timedelta64[ms]")
@@ -27,7 +27,9 @@ def write(path: Path, rows: int, channels: int, stamps: str) -> None:
 
 
 def measure(load: Callable[[Path], object], path: Path) -> tuple[float, float]:
-    wall, cpu = time.perf_counter(), time.process_time()
+    """Return the wall time and the CPU time of one load."""
+    wall = time.perf_counter()
+    cpu = time.process_time()
     load(path)
     return time.perf_counter() - wall, time.process_time() - cpu
 

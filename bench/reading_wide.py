@@ -15,7 +15,8 @@ CASES = {"grid.npy": (40, 1000, 1000), "flat.npy": (40, 1_000_000), "text.csv": 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, shape in CASES.items():
-            path, values = Path(folder) / name, np.random.default_rng(0).normal(size=shape)
+            path = Path(folder) / name
+            values = np.random.default_rng(0).normal(size=shape)
             if path.suffix == ".csv":
                 np.savetxt(path, values, fmt="%.5f", delimiter=",")
             else:

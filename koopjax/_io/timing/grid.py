@@ -93,7 +93,7 @@ class Grid(NamedTuple):
     is_coarse: bool
 
 
-def _decimal_quantum(steps: np.ndarray, typical: float) -> float:
+def decimal_quantum(steps: np.ndarray, typical: float) -> float:
     """Return the largest power of ten of which the steps are multiples, or 0 if there is none near a step."""
     sample = steps[(steps > 0) & (steps < 3 * typical)][:_QUANTUM_PROBE_STEPS]
     for power in np.floor(np.log10((1 + _QUANTUM_TOLERANCE) * typical)) - np.arange(3):
@@ -209,7 +209,7 @@ def _fine_links(steps: np.ndarray, typical: float, given_dt: float | None) -> tu
     if _is_clock_just_faster(steps, typical, given_dt):
         is_one_or_two_ticks = (steps > 0.5 * typical) & (steps < 2.1 * typical)
         return is_one_or_two_ticks, 1.1 * typical
-    quantum = _decimal_quantum(steps, typical)
+    quantum = decimal_quantum(steps, typical)
     if typical < _FEW_QUANTA * quantum:
         links = _links_of_few_quanta(steps, typical, quantum)
     else:

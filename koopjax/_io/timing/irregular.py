@@ -18,7 +18,7 @@ from ..._errors import InputError
 from ..patterns import is_majority, is_whole, voting_signals
 from ..record import Record, Switches
 from ..table import Column, Log, counted, finite
-from .grid import GAP_FACTOR, Grid, neat_step
+from .grid import GAP_FACTOR, Grid, decimal_quantum, neat_step
 from .order import Order
 from .steps import centred_in_segments, occurs_throughout, robust_sigma
 
@@ -215,7 +215,8 @@ def _is_shredded(grid: Grid, steps: np.ndarray, is_within_run: np.ndarray) -> bo
 
 def _is_random_walk(grid: Grid, steps: np.ndarray) -> bool:
     """Return whether the steps are erratic and their errors add up, unlike jitter or a changing rate."""
-    is_erratic = np.abs(np.diff(steps)) > max(_ERRATIC_CHANGE * grid.dt, GAP_FACTOR * grid.quantum)
+    rounding = decimal_quantum(steps, grid.dt)
+    is_erratic = np.abs(np.diff(steps)) > max(_ERRATIC_CHANGE * grid.dt, GAP_FACTOR * rounding)
     if is_erratic.mean() < _MIN_ERRATIC_SHARE:
         return False
     links = grid.linked[1:]
