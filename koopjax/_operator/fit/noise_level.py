@@ -41,6 +41,11 @@ from .windows import (
 _SMALLEST_PAST = 16
 _LARGEST_PAST = 64
 _MOST_FILLED = 0.6
+# Real channels move together, so however many there are, they show few states without their recent past. On
+# ISO New England's 22 voltages, one row of past put the strongest channels' noise variance at half its value,
+# and three rows put it right. Past this many channels the cost allows only two.
+_FEWEST_LAGS = 3
+_MOST_CHANNELS_FOR_THOSE = 40
 # Canonical correlations mean little with fewer rows than this for each value of the past.
 _ROWS_FOR_EACH_VALUE = 8
 # Under filtered noise, a wrong level looks like extra states. So the first passes admit only states whose
@@ -104,8 +109,9 @@ def estimate_noise_level(
     """
     rows, channels = values.shape
     outputs = channels - inputs
+    fewest = _FEWEST_LAGS if outputs <= _MOST_CHANNELS_FOR_THOSE else 2
     longest = min(
-        max(_LARGEST_PAST // outputs, 2),
+        max(_LARGEST_PAST // outputs, fewest),
         rows // (_ROWS_FOR_EACH_VALUE * channels),
         # A window is to take at most a third of a segment, unless it is the shortest possible.
         max(typical_segment_length(rows, starts) // 6, 1),
@@ -113,7 +119,7 @@ def estimate_noise_level(
     if longest < 1 or len(window_starts(rows, starts, 3)) < _ROWS_FOR_EACH_VALUE * channels:
         return None
 
-    lags = min(math.ceil(_SMALLEST_PAST / outputs), longest)
+    lags = min(max(math.ceil(_SMALLEST_PAST / outputs), fewest), longest)
     while True:
         level = _estimate(values, starts, trend, sources, inputs, lags)
         if level.states <= _MOST_FILLED * lags * outputs or lags == longest:

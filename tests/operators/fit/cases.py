@@ -248,7 +248,7 @@ CASES: dict[str, Case | MeasuredCase] = {
     ),
     "heavy tails, estimated": Case(decibels=20, stated=None, options={"distribution": "student:5"}),
     "gain errors": Case(decibels=30, options={"gain": 0.01}),
-    "ISO-NE, 3 delays, rank 4": MeasuredCase(0.1, {"delays": 3, "rank": 4}),
+    "ISO-NE, 3 delays, rank 4": MeasuredCase(0.03, {"delays": 3, "rank": 4}),
     "two channels, no delays": Case(2, decibels=25),
     "two channels, loads, no delays": Case(2, decibels=25, **_AMBIENT),
 }
