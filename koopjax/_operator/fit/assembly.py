@@ -36,6 +36,8 @@ _UNDETERMINED = (Doubt.NOISE, Doubt.INPUTS)
 _MODEL_ERROR_MARGIN = 2
 # A variance below this share of its natural scale is rounding, as in the columns that only shift delays.
 _ROUNDING = 1e-22
+# These give a lesser part of the variance to 8%.
+_BASIS_DRAWS = 300
 
 
 class _Polar(NamedTuple):
@@ -183,8 +185,9 @@ def _operators(
     regression = problem.regression
     whole = regression.left @ regression.coefficients[:, : regression.order] @ regression.right
     uncorrected = regression.left @ regression.uncorrected @ regression.right
-    reach = critical * np.sqrt(_mean_square(simulation.moments["operator"]))
     count = len(input_names)
+    variance = _mean_square(simulation.moments["operator"]) + _variance_from_basis(problem, whole, count)
+    reach = critical * np.sqrt(variance)
     if not regression.determined:
         reach = np.where(_varies(problem, simulation), np.inf, reach)
     if regression.inputs < count:
@@ -205,6 +208,22 @@ def _operators(
         "uncorrected_operator": uncorrected[count:],
         "inputs": inputs,
     }
+
+
+def _variance_from_basis(problem: FitProblem, whole: np.ndarray, input_rows: int) -> np.ndarray | float:
+    """Return what the error of a wide record's coordinates adds to the variance of B and K."""
+    components = problem.signal.components
+    if components is None:
+        return 0.0
+    basis = problem.regression.basis
+    delays = problem.regression.products.layout.delays
+    count = components.values.shape[1]
+    by_delay = (np.eye(delays * count) if basis is None else basis).reshape(delays, count, whole.shape[1])
+    draws = components.basis_errors(_BASIS_DRAWS)
+    errors = sum(block.T @ draws @ block for block in by_delay)
+    changes = whole @ errors
+    changes[:, input_rows:] -= errors @ whole[input_rows:]
+    return np.mean(changes**2, axis=0)
 
 
 def _varies(problem: FitProblem, simulation: Simulation) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..._dmd.rank import Rank
 from ..._errors import InputError
 from ..._noise.estimation.pooling import pool_deviations
 from .feature_noise import NoiseSources
+from .windows import symmetric_root
 
 # Up to this many channels the lagged products are cheap, and their estimate of the noise is better.
 _FEW_CHANNELS = 32
@@ -48,6 +49,8 @@ class Components:
         sigma: The noise of each channel, from what the components leave of it.
         pattern_error: Components × sources: a mode of `values`, times this, gives independent errors that
             it has on every channel, in units of that channel's sigma.
+        unweighted_noise: A root of the covariance that noise has along `basis`, beyond that of `values`. It is
+            zero if all channels have the same sigma.
         left_out: The number of significant components that were too many to keep.
     """
 
@@ -58,7 +61,17 @@ class Components:
     loadings: np.ndarray
     sigma: np.ndarray
     pattern_error: np.ndarray
+    unweighted_noise: np.ndarray
     left_out: int
+
+    def basis_errors(self, count: int) -> np.ndarray:
+        """Return draws of M, where the true signal along `basis` is that of `values` times I + M.
+
+        The components weigh each channel by its noise, and `basis` does not. So the noise that was mistaken for
+        signal along `basis` is more than `values` show.
+        """
+        normals = np.random.default_rng(0).standard_normal((count, *self.unweighted_noise.shape))
+        return self.pattern_error @ normals @ self.unweighted_noise
 
 
 def is_wide(rows: int, channels: int) -> bool:
@@ -127,6 +140,7 @@ def reduce_to_components(
         loadings=np.sqrt(observed * noise_in_time / rows)[:, None] * to_values,
         sigma=sigma,
         pattern_error=to_series * pattern_error,
+        unweighted_noise=symmetric_root((basis.T * sigma**2) @ basis - to_values.T @ to_values),
         left_out=max(int(np.sum(powers > edge)) - count, 0),
     )
 
