@@ -40,6 +40,12 @@ class _Pair(NamedTuple):
     name: str = ""
 
 
+def _phasor_name(before: str, after: str) -> str:
+    """Return a phasor's name from the text on both sides of the marker, less a closing unit in brackets."""
+    after = re.sub(r"\s+[(\[][^()\[\]]*[)\]]$", "", after)
+    return f"{before.rstrip(' _.:-')} {after.lstrip(' _.:-')}".strip()
+
+
 def _named_pairs(channels: tuple[str, ...]) -> list[_Pair]:
     """Return the pairs of channels whose names differ only in a marker, such as V1_re and V1_im."""
     columns = {name.lower(): column for column, name in enumerate(channels)}
@@ -52,8 +58,7 @@ def _named_pairs(channels: tuple[str, ...]) -> list[_Pair]:
                 after = name[match.end() :]
                 partner = columns.get(f"{before}{imaginary_marker}{after}".lower())
                 if partner is not None and taken.isdisjoint((column, partner)):
-                    stem = f"{before.rstrip(' _.:-')} {after.lstrip(' _.:-')}".strip()
-                    pairs.append(_Pair(column, partner, stem))
+                    pairs.append(_Pair(column, partner, _phasor_name(before, after)))
                     taken |= {column, partner}
     return pairs
 

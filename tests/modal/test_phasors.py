@@ -35,6 +35,11 @@ def test_named_phasors_are_converted(names, sigma):
     np.testing.assert_allclose(found.misfit, 1, atol=0.1)
 
 
+def test_the_unit_of_the_parts_goes_to_the_magnitude_alone():
+    record = koopjax.modes(table(["A Re (kV)", "A Im (kV)", "B Re (kV)", "B Im (kV)"])).record
+    assert record.channels[:2] == ("A magnitude", "A angle") and record.units[:2] == ("kV", "deg")
+
+
 def test_unnamed_phasors_are_left_alone_and_the_cause_is_named():
     found = koopjax.modes(table("abcd"))
     assert found.record.channels == tuple("abcd") and "phasor that rotates at 0.04 Hz" in found.warnings[0]
