@@ -14,6 +14,7 @@ The other modules, in the order in which a record passes through them:
     poles            The poles of one fit, with their first-order covariance.
     order_averaging  Each pole averaged over several orders, with its full covariance.
     quality_flags    The reasons to doubt a pole.
+    free_decay       A sharper fit of a ringdown that the loads leave alone.
     terms            Poles and tones in the record's own rows and channels.
     simulation       Fitted values, spectra and simulated records of a fitted model.
     coloured_noise   The special case of a ringdown with no random loads.

@@ -26,7 +26,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .series import Series, project_out
 
@@ -61,18 +61,19 @@ def solve_regularized(
 
     What the matrix cannot determine comes out huge, never as an error. A matrix that is not finite gives NaN.
     """
+    if not right.size:
+        return np.zeros(right.shape)
     diagonal = np.diag(gram)
     scale = np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max(initial=0) + 1e-300))
     balanced = gram / scale / scale[:, None]
+    scaled_right = right.reshape(len(gram), -1) / scale[:, None]
     for _ in range(_MAX_RIDGE_RAISES):
         np.fill_diagonal(balanced, 1 + ridge)
-        try:
-            factor = linalg.cho_factor(balanced, check_finite=False)
-        except linalg.LinAlgError:
-            ridge *= 100
-        else:
-            solution = linalg.cho_solve(factor, (right.T / scale).T, check_finite=False)
-            return (solution.T / scale).T
+        # LAPACK is called directly, as SciPy's wrappers cost more than these small systems do.
+        _, solution, status = lapack.dposv(balanced, scaled_right)
+        if status == 0:
+            return (solution / scale[:, None]).reshape(right.shape)
+        ridge *= 100
     return np.full(right.shape, np.nan)
 
 
@@ -98,16 +99,36 @@ def states_by_zero(zeros: Complex[np.ndarray, " terms"]) -> list[list[int]]:
     return [[i, int(imaginary_parts[i])] if zero.imag else [i] for i, zero in enumerate(zeros)]
 
 
+def _all_pole_filter(
+    denominator: list[complex], drive: Inexact[np.ndarray, "*k time"]
+) -> Inexact[np.ndarray, "*k time"]:
+    # This import is slow, and a ringdown's review needs this module without ever filtering.
+    from scipy import signal
+
+    return signal.lfilter([1.0], denominator, drive)
+
+
 def _first_order_filter(
     zero: complex, drive: Inexact[np.ndarray, "*k time"]
 ) -> Inexact[np.ndarray, "*k time"]:
     """Return z with z[t] = zero · z[t−1] + drive[t], in real arithmetic if the zero is real."""
-    # This import is slow, and a ringdown's review needs this module without ever filtering.
-    from scipy import signal
-
     if zero.imag:
-        return signal.lfilter([1.0], [1.0, -zero], drive)
-    return signal.lfilter([1.0], [1.0, -zero.real], drive.real)
+        return _all_pole_filter([1.0, -zero], drive)
+    return _all_pole_filter([1.0, -zero.real], drive.real)
+
+
+def _filter_real_rows(zero: complex, drive: Float[np.ndarray, "k time"]) -> list[Float[np.ndarray, "k time"]]:
+    """Return the real part of `_first_order_filter` and, for a complex zero, its imaginary part.
+
+    Real arithmetic is quicker, and with q the delay, 1/(1 − zq) = (1 − z̄q) / ((1 − zq)(1 − z̄q)).
+    """
+    if not zero.imag:
+        return [_all_pole_filter([1.0, -zero.real], drive)]
+    real = _all_pole_filter([1.0, -2 * zero.real, abs(zero) ** 2], drive)
+    imaginary = np.zeros_like(real)
+    np.multiply(real[:, :-1], zero.imag, out=imaginary[:, 1:])
+    real[:, 1:] -= zero.real * real[:, :-1]
+    return [real, imaginary]
 
 
 def _sensitivities(
@@ -119,15 +140,13 @@ def _sensitivities(
     source_count, length = sources.shape
     columns = source_count + (complex_states is not None)
     derivatives = np.empty((len(zeros) + np.count_nonzero(zeros.imag), columns, length))
-    drive = np.zeros((columns, length), complex)
-    drive[:source_count] = sources
     for i, states in enumerate(states_by_zero(zeros)):
+        responses = _filter_real_rows(zeros[i], sources)
+        for state, response in zip(states, responses, strict=True):
+            derivatives[state, :source_count] = response
         if complex_states is not None:
-            drive[source_count, 1:] = complex_states[i, :-1]
-        response = _first_order_filter(zeros[i], drive)
-        derivatives[states[0]] = response.real
-        if zeros[i].imag:
-            derivatives[states[1]] = response.imag
+            own = _first_order_filter(zeros[i], np.append(0, complex_states[i, :-1]))
+            derivatives[states, source_count] = [own.real, own.imag][: len(states)]
     return derivatives
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from scipy import fft
 
 from .. import steady
+from .free_decay import FreeDecay, fit_free_decay
 from .identify import BandFit, StochasticModel
 from .quality_flags import flags_of
 from .series import project_out
@@ -25,6 +26,10 @@ _MIN_CYCLES_PER_PART = 5
 # a chance of exp(−12), or if one free decay explains this share of its energy.
 _RINGDOWN_POWER_RATIO = 12.0
 _RINGDOWN_ENERGY_SHARE = 0.8
+
+# A ringdown is tried as a free decay only if its stretch has this share of the rows. Longer ambient stretches
+# beside it say more about the loads than that fit would heed.
+_MIN_FREE_DECAY_ROWS = 0.8
 
 _MAX_GROWTH = 20  # A wave that is fitted to a coordinate grows by at most this many e-foldings.
 
@@ -102,6 +107,21 @@ def _excitation(fit: BandFit, index: int) -> _Excitation:
     if starts_high or follows_decay:
         return _Excitation(fit.decimation.centres[span.start], complex(initial), True)
     return _Excitation(fit.decimation.centres[0], complex(np.sqrt(power.mean())), False)
+
+
+def _as_free_decay(fit: BandFit, index: int) -> FreeDecay | None:
+    """Return the sharper estimate of a pole that rings down, if no load drives it."""
+    series = fit.series
+    span = series.spans[np.abs(fit.poles.chosen.coordinates[index, series.starts]).argmax()]
+    if len(series.inputs) or span.stop - span.start < _MIN_FREE_DECAY_ROWS * series.length:
+        return None
+    start = FreeDecay(fit.poles.exponents[index], fit.poles.covariance[index])
+    others = [
+        complex(min(pole.real, 0), pole.imag)
+        for k, pole in enumerate(fit.poles.exponents)
+        if k != index and _excitation(fit, k).rings_down
+    ]
+    return fit_free_decay(series.outputs[:, span], start, others)
 
 
 def _wander(fit: BandFit, index: int) -> float:
@@ -192,9 +212,12 @@ def band_terms(fit: BandFit, low: float, high: float) -> list[Term]:
         ):
             flags = ("unresolved",)
 
+        excitation = _excitation(fit, k)
+        if excitation.rings_down and pole.imag and not flags and (decay := _as_free_decay(fit, k)):
+            pole, covariance = decay
+
         # The phasor undoes the decimation's gain and, for a ringdown, goes back from the middle of a block
         # to its first row. The rate is bounded for this, or a very fast decay would be blown up.
-        excitation = _excitation(fit, k)
         exponent = pole / step
         bounded = complex(np.clip(exponent.real, -1 / (delay + 1), 1 / (delay + 1)), exponent.imag)
         factor = excitation.size / fit.decimation.gain(np.array(bounded))
