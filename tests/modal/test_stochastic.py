@@ -6,6 +6,9 @@ from modal.driven import DT, machines, oscillators, sensed, size
 from scipy import stats
 
 import koopjax
+from koopjax._modal.stochastic import innovations, order_averaging
+from koopjax._modal.stochastic.series import Series
+from koopjax._modal.stochastic.subspace import Subspace
 
 GRID = oscillators([0.5, 1.2], [0.05, 0.04], 4, seed=3)
 PUSH = [1, 0, 0, 1]
@@ -104,9 +107,7 @@ def test_disturbances_are_found_and_their_ringdowns_used():
     values = ambient(2, 120, extra=kicks)
     found, calm = koopjax.modes(values, DT), koopjax.modes(ambient(2, 120), DT)
     assert_found(found)
-    (note,) = (note for note in found.notes if note.startswith("Disturbances"))
-    times = [float(word.strip(",")) for word in note.split() if word[0].isdigit()]
-    np.testing.assert_allclose(times, [30, 80], atol=1)
+    np.testing.assert_allclose(found.disturbances, [30, 80], atol=1)
     assert np.ptp(found.damping_interval, axis=1).max() < np.ptp(calm.damping_interval, axis=1).min() / 2
     # The fit follows a ringdown to within a few times the sensors' noise, a hundredth of the kick.
     assert np.std((values - found.fitted)[950:1100]) < 2 * 0.1 * size(ambient(2, 120))
@@ -213,8 +214,37 @@ def test_the_monte_carlo_confirms_right_intervals():
 
 @pytest.mark.slow
 def test_the_monte_carlo_rejects_intervals_that_are_too_narrow(monkeypatch):
-    from koopjax._modal.stochastic import order_averaging
-
     monkeypatch.setattr(order_averaging, "_overlap_factors", lambda best: np.full(len(best.exponents), 0.05))
     found = koopjax.modes(ambient(5, 180), DT, samples=25)
     assert found.confirmed is False and "DISAGREES" in found.describe()
+
+
+def _on_background(seed):
+    """A ringdown that no load drives, on the ambient motion of another system. Both have 8 channels."""
+    generator = np.random.default_rng(seed)
+    background = oscillators([0.2, 0.9, 1.6], [0.3, 0.3, 0.25], 8, seed).ambient(generator, 20)
+    pole = 2 * np.pi * 0.6 * (1j - 0.05 / np.sqrt(1 - 0.05**2))
+    shape = generator.standard_normal(8) + 1j * generator.standard_normal(8)
+    wave = np.outer(np.exp(pole * DT * np.arange(600)), shape).real
+    return sensed(generator, background / size(background) + 10 * wave, 0.05)
+
+
+@pytest.mark.slow
+def test_a_ringdown_that_no_load_drives_gets_no_wider_an_interval_than_it_needs():
+    errors = np.array([scores(koopjax.modes(_on_background(seed), DT), (0.6, 0.05)) for seed in range(40)])
+    low, high = np.sqrt(stats.chi2.ppf([0.001, 0.999], errors.size) / errors.size)
+    assert low / 1.4 < np.sqrt(np.mean(errors**2)) < high
+
+
+def test_the_optimizer_takes_no_step_that_is_not_finite(monkeypatch):
+    series = Series(ambient(0, 30)[::6].T, np.zeros((0, 150)), np.array([0]))
+    start = Subspace(series, 6, 6).predictor(4)
+    assert innovations.levenberg_marquardt(start, 3).cost < start.cost
+    monkeypatch.setattr(
+        innovations.Jacobian, "transpose_times", lambda self, products: products[:, 0] * np.nan
+    )
+    assert innovations.levenberg_marquardt(start, 3) is start
+
+
+def test_a_matrix_that_is_not_finite_ends_the_search_for_a_ridge():
+    assert np.isnan(innovations.solve_regularized(np.array([[1, np.nan], [np.nan, 1]]), np.ones(2))).all()

@@ -443,6 +443,23 @@ class ChangeTest:
             whitened = self._whiten(edges, exponents)
         return whitened, exponents
 
+    def _refine_edges(self, whitened: _Whitened, edges: list[int], exponents: list[complex]) -> list[int]:
+        """Move each inner edge to the median of its likelihood. The scan tries few places, and takes a peak."""
+        edges = list(edges)
+        for k in range(1, len(edges) - 1):
+            # An edge moves by less than half the shorter stretch, so the two exponents remain about right.
+            reach = min(edges[k] - edges[k - 1], edges[k + 1] - edges[k]) // 2
+            first = max(edges[k] - reach, edges[k - 1] + self._min_window)
+            stop = min(edges[k] + reach, edges[k + 1] - self._min_window)
+            if stop <= first:
+                continue
+            filtered = whitened.filtered[first:stop]
+            before, after = ((filtered @ _pole_polynomial(each)) ** 2 for each in exponents[k - 1 : k + 1])
+            log_likelihood = np.cumsum(after - before) / (2 * min(before.mean(), after.mean()) + 1e-300)
+            cumulative = np.cumsum(np.exp(log_likelihood - log_likelihood.max()))
+            edges[k] = first + int(np.searchsorted(cumulative, cumulative[-1] / 2))
+        return edges
+
     def search(self, false_alarms: FalseAlarms) -> Segmentation | None:
         """Return the stretches into which the signal falls, or None if it is steady or too short to tell."""
         if not self.is_possible:
@@ -473,9 +490,11 @@ class ChangeTest:
                 false_alarms = false_alarms._replace(frequency=_REFINING_FALSE_ALARM)
         if not accepted:
             return None
+        strongest = edges.index(accepted[0].first)
+        edges = self._refine_edges(whitened, edges, exponents)
         stretches = [
             _corrected(self._fit_pole(whitened, np.arange(first, stop)), stop - first)
             for first, stop in pairwise(edges)
         ]
         quantities = frozenset(window.quantity for window in accepted)
-        return Segmentation(stretches, quantities, int(self._samples[accepted[0].first]))
+        return Segmentation(stretches, quantities, int(self._samples[edges[strongest]]))

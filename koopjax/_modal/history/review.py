@@ -22,9 +22,10 @@ from .change import ChangeTest, FalseAlarms, Quantity, Segmentation, StretchFit
 from .forcing import Envelope, envelope_of
 from .isolation import Isolator, ModeSignal
 
-# The chance that a steady record gets the flag "changing" on any of its modes. The largest share goes to
-# the change that matters most, a recent fall in damping.
-_FALSE_ALARMS = FalseAlarms(recent_fall=0.02, damping=0.008, frequency=0.008)
+# The chance that a steady record gets the flag "changing" on any of its modes. The sum is well under 5%,
+# because loads that change in strength raise the true rate. A recent fall needs the least, as the weaker
+# finding below guards its verdict. Five times as much would flag only 1 more in 100 late growths (tuned).
+_FALSE_ALARMS = FalseAlarms(recent_fall=0.003, damping=0.006, frequency=0.006)
 
 # The chance, for each steady mode, of the weaker finding that only withholds the verdict "above". A higher
 # value would catch growth sooner, and would leave more healthy modes undecided.
