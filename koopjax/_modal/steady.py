@@ -19,7 +19,7 @@ _HIGHEST_HARMONIC = 12
 _NORMAL_95 = 1.96
 
 # If the intervals together span more than this share of the fundamental to either side, a fifth of all
-# frequencies would pass for a harmonic, so none does.
+# frequencies would pass for a harmonic.
 _MAX_TOLERANCE = 0.1
 
 _SAME_FREQUENCY_ERRORS = 3
@@ -35,12 +35,18 @@ def is_sustained(exponent: complex, rate_error: float, rows: int) -> bool:
     )
 
 
-def is_harmonic(frequency: float, error: float, fundamental: float, fundamental_error: float) -> bool:
-    """Return whether the 95% interval of a frequency meets that of a multiple of the fundamental."""
+def is_harmonic(
+    frequency: float, error: float, fundamental: float, fundamental_error: float, *, allow_vague: bool = False
+) -> bool:
+    """Return whether the 95% interval of a frequency meets that of a multiple of the fundamental.
+
+    Intervals so wide that they would often meet by chance count only with `allow_vague`.
+    """
     multiple = round(frequency / fundamental)
     tolerance = _NORMAL_95 * (error + multiple * fundamental_error)
-    is_near = abs(frequency - multiple * fundamental) <= tolerance <= _MAX_TOLERANCE * fundamental
-    return bool(2 <= multiple <= _HIGHEST_HARMONIC and is_near)
+    is_near = abs(frequency - multiple * fundamental) <= tolerance
+    is_telling = allow_vague or tolerance <= _MAX_TOLERANCE * fundamental
+    return bool(2 <= multiple <= _HIGHEST_HARMONIC and is_near and is_telling)
 
 
 def multiples(

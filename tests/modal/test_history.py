@@ -177,10 +177,10 @@ def test_the_iso_new_england_event(recordings):
     whole = koopjax.modes(koopjax.read(recordings / "isone/voltage.csv"), min_damping=0.03)
     np.testing.assert_allclose(whole.forced_span[0], [50, 125], atol=7)
     assert whole.peak_amplitude[0].max() == pytest.approx(0.96, abs=0.05)
-    assert only_near(whole, 1.13) == 0
+    assert (whole.frequency[np.array(whole.verdicts) == "below"] < 2).sum() == 1
 
     onset = koopjax.modes(koopjax.read(recordings / "isone/voltage.csv", window="0:65"), min_damping=0.03)
-    assert only_near(onset, 1.13) == 0
+    assert onset.frequency[0] == pytest.approx(1.14, abs=0.02)
     assert "growing" in onset.flags[0] and onset.verdicts[0] == "below"
 
 

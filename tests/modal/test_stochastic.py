@@ -40,7 +40,9 @@ def found():
 def test_ambient_modes_have_the_width_of_their_bound(found):
     assert found.model == "stochastic" and "stochastic model was used" in found.notes[0]
     assert_found(found)
-    assert found.verdicts == ("above", "above")
+    # By chance, the last half minute of this record hints at a fall in the second mode's damping.
+    assert found.damping_interval.min() > 0.01 > found.worst_damping_interval[1, 0]
+    assert found.verdicts == ("above", "undecided")
     bound = np.sqrt(found.damping / (2 * np.pi * found.frequency * 300))
     ratios = np.sqrt(found.covariance[:, 1, 1]) / bound
     assert ((ratios > 0.9) & (ratios < 1.4)).all()

@@ -45,11 +45,11 @@ _OUTLIER_DEVIATIONS = 5.0
 _LOCAL_SCALE_SAMPLES = 65
 
 # Overlapping windows are far from independent. For each doubling of their length, they count as this many
-# tests if they end with the record, and otherwise as this many for each window that fits side by side (tuned).
+# tests if they end with the record, and otherwise as this many for each one that fits side by side (tuned).
 _RECENT_TESTS_PER_OCTAVE = 0.7
 _TESTS_PER_WINDOW = 4.0
 
-# A window that ends with the record is preferred, as the simpler account, unless another beats its z² by this.
+# A window that ends with the record is the simpler account, and wins unless another beats its z² by this.
 _PRICE_OF_RETURN = 6.0
 
 # A window counts as recent if it ends with the record and holds at most this share of it.
@@ -159,6 +159,12 @@ class _Window(NamedTuple):
     quantity: Quantity
     score: float
     threshold: float
+
+
+def damping_differs(first: float, second: float) -> bool:
+    """Return whether two damping ratios differ by enough to matter."""
+    larger = max(abs(first), abs(second))
+    return abs(first - second) > max(_MIN_DAMPING_CHANGE, _MIN_RELATIVE_DAMPING_CHANGE * larger)
 
 
 def _corrected(fit: StretchFit, equation_count: int) -> StretchFit:
@@ -430,13 +436,11 @@ class ChangeTest:
             matters = size > _MIN_RELATIVE_FREQUENCY_CHANGE * outside.exponent.imag
         else:
             size = abs(difference.real)
-            larger = max(abs(inside.damping), abs(outside.damping))
-            least = max(_MIN_DAMPING_CHANGE, _MIN_RELATIVE_DAMPING_CHANGE * larger)
-            matters = abs(inside.damping - outside.damping) > least
+            matters = damping_differs(inside.damping, outside.damping)
         return bool(matters and size > _CONFIRMATION_SHARE * window.threshold * error)
 
     def _refit(self, whitened: _Whitened, edges: list[int]) -> tuple[_Whitened, list[complex]]:
-        """Fit the exponents and the background filter in turn, as that filter has imitated some of the change."""
+        """Fit the exponents and the background filter in turn, as the filter imitated some change."""
         for _ in range(2):
             fits = [self._fit_pole(whitened, np.arange(first, stop)) for first, stop in pairwise(edges)]
             exponents = [fit.exponent if fit.is_visible else self._signal.exponent for fit in fits]
@@ -444,7 +448,7 @@ class ChangeTest:
         return whitened, exponents
 
     def _refine_edges(self, whitened: _Whitened, edges: list[int], exponents: list[complex]) -> list[int]:
-        """Move each inner edge to the median of its likelihood. The scan tries few places, and takes a peak."""
+        """Move each inner edge to the median of its likelihood, as the scan tried only a few places."""
         edges = list(edges)
         for k in range(1, len(edges) - 1):
             # An edge moves by less than half the shorter stretch, so the two exponents remain about right.

@@ -20,9 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
-from scipy import fft
+from scipy import fft, special
 
-from ..stochastic.timeline import Timeline
+from ..stochastic.timeline import Timeline, true_runs
 from .isolation import ModeSignal
 
 # The standard deviation of the Gaussian smoother, in cycles. It passes a frequency 5% away at 93% of its
@@ -46,13 +46,17 @@ _EDGE_OVER_QUIET_QUARTILE = 3.0  # For Gaussian noise this is 1.6 times the root
 _MIN_QUIET_CYCLES = 2
 _MAX_QUIET_SHARE = 0.2
 
+# A rise counts as abrupt up to this many times the time that the smoother alone gives it.
+_BLUR_ALLOWANCE = 1.2
+
 # A wandering forcing's amplitude varies by at most this share of its mean, and its phase strays from a
 # straight line by this many radians for each unit of that variation, and by at least the last value (tuned).
 _MAX_LEVEL_VARIATION = 0.33
 _MIN_PHASE_OVER_AMPLITUDE = 7.0
 _MIN_PHASE_WANDER = 1.0
 
-# A burst's core lasts at least this many cycles, or the smoother would hide whether it swells or jumps.
+# A burst's core lasts at least this many cycles, unless it plainly swells. Otherwise the smoother would hide
+# whether it is a kick's decay.
 _MIN_BURST_CYCLES = 7
 _MIN_BURST_OVER_QUIET = 6.0  # Its peak over the median amplitude at other times. Chance gives up to about 4.
 _MAX_BURST_VARIATION = 0.33  # Within its core. Several humps are beats, or a mode under a spell of loads.
@@ -78,7 +82,18 @@ _MAX_DECAY_SCATTER = 0.12
 # An amplitude visibly grows if it rises by this factor from each third of its course to the next.
 _VISIBLE_GROWTH = 1.3
 
-_DECAY_PARTS = 12  # The error of a decay's rate comes from its scatter among this many parts of its course.
+# The error of a mean slope comes from its scatter among parts that the smoother leaves about independent.
+_MIN_PARTS = 4
+_MAX_PARTS = 12
+
+# A corner is sought where the amplitude is this many times the background's, with this many straight cycles
+# on each side beyond the smoother's reach. It must cut the scatter about one straight line to this share.
+# The smooth curve of a nonlinear damping, a parabola, keeps a quarter.
+_MIN_STRAIGHT_OVER_BACKGROUND = 5.0
+_MIN_STRAIGHT_CYCLES = 1.5
+_BLURRED_WIDTHS = 1.0
+_MAX_CORNER_SCATTER = 0.2
+_CORNERS_TRIED = 60
 
 
 class Course(NamedTuple):
@@ -161,6 +176,10 @@ class Envelope:
         products = values[1:] * values[:-1].conj()
         return self.carrier + np.angle(products), np.abs(products) + 1e-300
 
+    def _blur(self, low: float, high: float) -> float:
+        """Return the most samples that an abrupt start takes to rise between two shares of its amplitude."""
+        return float(_BLUR_ALLOWANCE * self.width * (special.ndtri(high) - special.ndtri(min(low, high))))
+
     @cached_property
     def course(self) -> Course:
         amplitude = self.amplitude
@@ -176,7 +195,11 @@ class Envelope:
             """Return how many of the samples on one side of the core lie beyond the oscillation's edge."""
             beyond = outwards[np.logical_or.accumulate(outwards < edge_level)]
             is_long = len(beyond) >= _MIN_QUIET_CYCLES * self.signal.period
-            return len(beyond) if is_long and np.median(beyond) < _MAX_QUIET_SHARE * amplitude[peak] else 0
+            if not is_long or np.median(beyond) >= _MAX_QUIET_SHARE * amplitude[peak]:
+                return 0
+            # An edge that is no wider than the smoother makes it is a switching, at the edge of the core.
+            is_abrupt = len(outwards) - len(beyond) < self._blur(edge_level / amplitude[peak], _CORE_SHARE)
+            return len(outwards) if is_abrupt else len(beyond)
 
         before = quiet_samples(amplitude[: core.start][::-1])
         after = quiet_samples(amplitude[core.stop :])
@@ -204,16 +227,45 @@ class Envelope:
         first, second, last = (third.mean() for third in np.array_split(amplitude, 3))
         return bool(last > _VISIBLE_GROWTH * second > _VISIBLE_GROWTH**2 * first)
 
-    def mean_exponent(self) -> tuple[complex, Float[np.ndarray, "2 2"]]:
-        """Return the mean slope of log(z · exp(iωt)) while the oscillation is active, with its covariance."""
-        active = self.course.active
-        frequencies = self.frequencies(active)[0]
-        logarithm = np.column_stack([np.log(self.amplitude[active] + 1e-300)[1:], np.cumsum(frequencies)])
-        time = np.arange(len(logarithm))
-        centres = [part.mean() for part in np.array_split(time, _DECAY_PARTS)]
-        means = [part.mean(axis=0) for part in np.array_split(logarithm, _DECAY_PARTS)]
+    def mean_exponent(self, span: slice) -> tuple[complex, Float[np.ndarray, "2 2"]]:
+        """Return the mean slope of log(z · exp(iωt)) over a span, with a covariance from its scatter."""
+        frequencies = self.frequencies(span)[0]
+        logarithm = np.column_stack([np.log(self.amplitude[span] + 1e-300)[1:], np.cumsum(frequencies)])
+        count = int(np.clip(len(logarithm) / (2 * self.width), _MIN_PARTS, _MAX_PARTS))
+        centres = [part.mean() for part in np.array_split(np.arange(len(logarithm)), count)]
+        means = [part.mean(axis=0) for part in np.array_split(logarithm, count)]
         slopes = np.diff(means, axis=0) / np.diff(centres)[:, None]
-        return complex(*slopes.mean(axis=0)), np.diag(slopes.var(axis=0, ddof=1) / len(slopes))
+        # Few slopes give a vague variance, so it is raised until a normal interval is Student's.
+        student = special.stdtrit(len(slopes) - 1, 0.975) / special.ndtri(0.975)
+        return complex(*slopes.mean(axis=0)), np.diag(student**2 * slopes.var(axis=0, ddof=1) / len(slopes))
+
+    def corner(self) -> tuple[slice, slice] | None:
+        """Return the two straight parts of the logarithm of the amplitude, if it has one sharp corner.
+
+        That is how a free decay looks whose damping changes. The parts leave out what the smoother blurs.
+        """
+        blur = round(_BLURRED_WIDTHS * self.width)
+        shortest = round(_MIN_STRAIGHT_CYCLES * self.signal.period) + blur
+        background = np.median(self.flank_amplitudes[:, self.known], axis=1).min()
+        clear_runs = true_runs(self.known & (self.amplitude > _MIN_STRAIGHT_OVER_BACKGROUND * background))
+        if not len(clear_runs):
+            return None
+        first, stop = clear_runs[np.diff(clear_runs).argmax()] + [blur, -blur]
+        if stop - first <= 2 * shortest or not first - blur <= self.course.peak < stop + blur:
+            return None
+        logarithm = np.log(self.amplitude[first:stop])
+        time = np.arange(len(logarithm), dtype=float)
+
+        def scatter(*corners: int) -> float:
+            ramps = [np.maximum(time - corner, 0) for corner in (0, *corners)]
+            basis = np.column_stack([np.ones(len(time)), *ramps])
+            return float(np.std(logarithm - basis @ np.linalg.lstsq(basis, logarithm)[0]))
+
+        candidates = np.linspace(shortest, len(time) - shortest, _CORNERS_TRIED).astype(int)
+        best = int(min(candidates, key=scatter))
+        if scatter(best) > _MAX_CORNER_SCATTER * scatter():
+            return None
+        return slice(first, first + best - blur), slice(first + best + blur, stop)
 
     def is_wandering_forcing(self) -> bool:
         """Return whether the phase wanders widely while the amplitude stays level."""
@@ -243,16 +295,28 @@ class Envelope:
         contrast = self.amplitude[self.course.peak] / (level + 1e-300)
         return contrast, level**2 > _RESONANCE_OVER_FLANK * flank_level**2
 
+    def _swells(self) -> bool:
+        """Return whether the oscillation comes and goes, and rises more slowly than after a kick."""
+        course = self.course
+        backwards = self.amplitude[course.peak :: -1] / self.amplitude[course.peak]
+        rise = np.argmax(backwards < 0.1) - np.argmax(backwards < 0.9)
+        return bool(course.starts_inside and course.ends_inside and rise > self._blur(0.1, 0.9))
+
     def is_forced_burst(self) -> bool:
         """Return whether the oscillation comes, and goes or stays, where nothing resonates at other times."""
         core = self.course.core
-        if core.stop - core.start < _MIN_BURST_CYCLES * self.signal.period:
+        if core.stop - core.start < _MIN_BURST_CYCLES * self.signal.period and not self._swells():
             return False
         contrast, resonates = self._when_quiet()
         power = self.amplitude[core] ** 2
         centre = np.average(np.linspace(0, 1, len(power)), weights=power)
         has_shape_of_burst = centre > _MIN_BURST_CENTRE and self._variation(core) < _MAX_BURST_VARIATION
         return bool(contrast > _MIN_BURST_OVER_QUIET and has_shape_of_burst and not resonates)
+
+    def stands_alone(self) -> bool:
+        """Return whether the oscillation is absent for a part of the record, and leaves no resonance there."""
+        course = self.course
+        return (course.starts_inside or course.ends_inside) and not self._when_quiet()[1]
 
     def may_be_spell_of_low_damping(self) -> bool:
         """Return whether a mode that is there all along may just have lost its damping for a while."""

@@ -18,7 +18,7 @@ from ..._results.mode_flags import NOT_COUNTED, Flag
 from .. import steady
 from ..model_fit import Change, Episode, LocalEstimate, ModelFit, Oscillation
 from ..stretches import TooShortError
-from .change import ChangeTest, FalseAlarms, Quantity, Segmentation, StretchFit
+from .change import ChangeTest, FalseAlarms, Quantity, Segmentation, StretchFit, damping_differs
 from .forcing import Envelope, envelope_of
 from .isolation import Isolator, ModeSignal
 
@@ -29,7 +29,7 @@ _FALSE_ALARMS = FalseAlarms(recent_fall=0.003, damping=0.006, frequency=0.006)
 
 # The chance, for each steady mode, of the weaker finding that only withholds the verdict "above". A higher
 # value would catch growth sooner, and would leave more healthy modes undecided.
-_WARNING_FALSE_ALARM = FalseAlarms(recent_fall=0.06)
+_WARNING_FALSE_ALARM = FalseAlarms(recent_fall=0.05)
 
 # The doubts that a change or a forcing can cause. An oscillation that has one is reviewed only if it holds
 # this share of the energy, as the many weak ones would use up the false alarms.
@@ -58,12 +58,14 @@ _MAX_PIECE_WIDTH = 0.25
 # wanders, even if the grid's response to it is not level.
 _MAX_WANDERING_DAMPING = 0.005
 
-# A frequency may match a multiple by chance. So an oscillation that is not sustained itself counts as a
-# fundamental only if the harmonic follows its phase, with this squared correlation.
+# A frequency may match a multiple by chance. So unless both are sustained and their intervals narrow, the
+# harmonic must also follow the fundamental's phase, with this squared correlation.
 _MIN_PHASE_LOCKING = 0.5
+_MAX_FUNDAMENTAL_DAMPING = 0.03  # A broader line has no phase to follow, beyond a few cycles.
 
-# A ringdown fit can hide a change only in a doubted pole, or in two whose frequencies are within this ratio.
-_SPLIT_RATIO = 1.15
+# Two poles overlap if they are closer than this many times the sum of their half-widths, or than one
+# Fourier bin for each.
+_OVERLAP_HALF_WIDTHS = 1.5
 
 # The modes are fitted again without the rows of a passing forcing if that holds this share of the energy,
 # and leaves this share of the rows. A weaker one does them little harm, and a longer one is nearly steady.
@@ -79,10 +81,17 @@ _NORMAL_95 = 1.96
 
 @dataclass(frozen=True, eq=False)
 class _Subject:
-    """An oscillation under review, with the views of it that several checks share."""
+    """An oscillation under review, with the views of it that several checks share.
+
+    Attributes:
+        isolator: The record.
+        oscillation: As the model found it.
+        is_split: Whether another pole of the same shape overlaps it, so that both may be pieces of one.
+    """
 
     isolator: Isolator
     oscillation: Oscillation
+    is_split: bool = False
 
     @cached_property
     def signal(self) -> ModeSignal:
@@ -96,6 +105,13 @@ class _Subject:
     @property
     def is_sustained(self) -> bool:
         return Flag.SUSTAINED in self.oscillation.flags
+
+    @property
+    def is_nonlinear_swing(self) -> bool:
+        """Whether the oscillation is already explained as a decay whose frequency follows its amplitude."""
+        return (
+            Flag.MODULATED in self.oscillation.flags and self.oscillation.rings_down and not self.is_sustained
+        )
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -113,19 +129,21 @@ class _Subject:
 
 
 class _Finding(NamedTuple):
-    """A reviewed oscillation. All but the first field are None for a steady mode.
+    """A reviewed oscillation. A steady mode has only the first field.
 
     Attributes:
         oscillation: With its new flags, and its change or episode.
         envelope: Its envelope.
         sweep: The lowest and highest frequency that it takes, in radians a row.
         pooled: Its exponent and covariance over the whole record, for use if the model's is only a piece.
+        is_smooth: Whether its envelope is so clean that no other mode of its shape can lie near it.
     """
 
     oscillation: Oscillation
     envelope: Envelope | None = None
     sweep: tuple[float, float] | None = None
     pooled: tuple[complex, Float[np.ndarray, "2 2"]] | None = None
+    is_smooth: bool = False
 
 
 def _with_flags(
@@ -159,7 +177,7 @@ def _episode(isolator: Isolator, envelope: Envelope) -> Episode:
 
 
 def _as_forced(isolator: Isolator, oscillation: Oscillation, envelope: Envelope) -> _Finding:
-    """Return the oscillation as a forced one, whose pooled frequency has an interval that spans its wander."""
+    """Return the oscillation as a forced one. The interval of its pooled frequency spans its wander."""
     step = envelope.signal.step
     core = envelope.course.core
     duration = (core.stop - core.start) * step
@@ -172,7 +190,8 @@ def _as_forced(isolator: Isolator, oscillation: Oscillation, envelope: Envelope)
     reach = wander + 2 * np.pi / duration + _SWEEP_MARGIN * mean
     forced = _with_flags(oscillation, add=(Flag.SUSTAINED,), drop=_DOUBTS)
     forced = replace(forced, episode=_episode(isolator, envelope))
-    return _Finding(forced, envelope, (mean - reach, mean + reach), (1j * mean, covariance))
+    is_smooth = envelope.stands_alone()
+    return _Finding(forced, envelope, (mean - reach, mean + reach), (1j * mean, covariance), is_smooth)
 
 
 def _change(isolator: Isolator, signal: ModeSignal, found: Segmentation, *, is_clear: bool) -> Change:
@@ -233,6 +252,9 @@ def _check_forcing(subject: _Subject, *, has_inputs: bool) -> _Finding | None:
     # What a known input drives is explained already, however it comes and goes.
     if has_inputs or subject.grows:
         return None
+    # Beats with a neighbour can give a plain ringdown the envelope of a burst.
+    if subject.oscillation.rings_down and not (subject.oscillation.flags or subject.is_split):
+        return None
     if subject.is_sustained and subject.cleared.decays_visibly():
         return None
     if subject.envelope.is_wandering_forcing() or subject.envelope.is_forced_burst():
@@ -246,7 +268,7 @@ def _check_sustained(subject: _Subject) -> _Finding | None:
     cleared = subject.cleared
     line = _line_of(oscillation, subject.isolator.outputs.length)
     if cleared.decays_visibly():
-        exponent, covariance = cleared.mean_exponent()
+        exponent, covariance = cleared.mean_exponent(cleared.course.active)
         step = subject.signal.step
         decaying = replace(_with_flags(oscillation, drop={Flag.SUSTAINED}), rings_down=True)
         return _Finding(decaying, cleared, line, (exponent / step, covariance / step**2))
@@ -255,14 +277,43 @@ def _check_sustained(subject: _Subject) -> _Finding | None:
     return _Finding(replace(oscillation, episode=_episode(subject.isolator, cleared)), cleared, line)
 
 
+def _check_corner(subject: _Subject) -> _Finding | None:
+    """Return the oscillation as a changing one if it decays freely at one rate, and then at another.
+
+    The autoregression is blind to this. With no random loads, it predicts any smooth envelope.
+    """
+    if (parts := subject.envelope.corner()) is None:
+        return None
+    middle = (parts[0].stop + parts[1].start) // 2
+    edges = (0, middle), (middle, subject.signal.samples.length)
+    before, after = (
+        StretchFit(first, stop, *subject.envelope.mean_exponent(part), error_variance=np.nan, is_visible=True)
+        for (first, stop), part in zip(edges, parts, strict=True)
+    )
+    if not damping_differs(before.damping, after.damping):
+        return None
+    found = Segmentation([before, after], frozenset({Quantity.DAMPING}), middle)
+    return _as_changing(subject.isolator, subject.oscillation, subject.envelope, found)._replace(
+        is_smooth=True
+    )
+
+
 def _check_change(subject: _Subject, share_of_alarms: float) -> _Finding:
     """Return what the record says of an oscillation that is not plainly forced."""
+    if (subject.is_split or subject.is_nonlinear_swing) and (finding := _check_corner(subject)):
+        return finding
+    if subject.is_nonlinear_swing:
+        return _Finding(subject.oscillation)
     if subject.is_sustained and (finding := _check_sustained(subject)):
         return finding
     isolator = subject.isolator
     oscillation = subject.oscillation
     test = ChangeTest(subject.signal)
-    if found := test.search(FalseAlarms(*(share_of_alarms * chance for chance in _FALSE_ALARMS))):
+    false_alarms = FalseAlarms(*(share_of_alarms * chance for chance in _FALSE_ALARMS))
+    if oscillation.rings_down and not oscillation.flags:
+        # Once a plain ringdown has faded, the nearest mode that is left would pass for its new frequency.
+        false_alarms = false_alarms._replace(frequency=0.0)
+    if found := test.search(false_alarms):
         envelope = subject.envelope
         typical_damping = np.median([abs(stretch.damping) for stretch in found.stretches])
         wanders = Quantity.FREQUENCY in found.quantities and typical_damping < _MAX_WANDERING_DAMPING
@@ -292,11 +343,17 @@ def _is_piece(
     low, high = finding.sweep
     half_width = abs(other.exponent.real)
     is_doubted = bool(_DOUBTS & set(other.flags))
+    # A mode that loads keep going is there at other times too, so no clean envelope accounts for it.
+    is_accounted_for = finding.is_smooth and other.rings_down
     # A pole that is in doubt may lie anywhere within its own width.
-    slack = half_width if is_doubted else 0.0
+    slack = _OVERLAP_HALF_WIDTHS * half_width if is_accounted_for else half_width if is_doubted else 0.0
     if not low - slack <= other.exponent.imag <= high + slack:
         return False
-    if finding.oscillation.change is None and not is_doubted:
+    # A pole that clearly grows must not vanish into an oscillation that does not.
+    is_calm = finding.oscillation.change is not None and Flag.GROWING not in finding.oscillation.flags
+    if is_calm and other.exponent.real > _GROWTH_ERRORS * np.sqrt(other.covariance[0, 0]):
+        return False
+    if finding.oscillation.change is None and not (is_doubted or is_accounted_for):
         is_narrow = Flag.SUSTAINED in other.flags or half_width < _MAX_PIECE_WIDTH * (high - low)
         # Beside a steady tone, a pole that the model trusts is an oscillation of its own.
         if finding.pooled is None or not is_narrow:
@@ -357,6 +414,25 @@ def _is_phase_locked(harmonic: _Subject, fundamental: _Subject) -> bool:
     return _squared_correlation(observed, expected) > _MIN_PHASE_LOCKING
 
 
+def _is_harmonic(candidate: _Subject, fundamental: _Subject) -> bool:
+    """Return whether one oscillation is another's harmonic, by frequency and, if need be, by phase."""
+    if {Flag.HARMONIC, Flag.NOISE, *NOT_COUNTED} & set(fundamental.oscillation.flags):
+        return False
+    if not fundamental.is_sustained and _damping(fundamental.oscillation.exponent) > _MAX_FUNDAMENTAL_DAMPING:
+        return False
+    frequencies_and_errors = (
+        candidate.oscillation.exponent.imag,
+        np.sqrt(candidate.oscillation.covariance[1, 1]),
+        fundamental.oscillation.exponent.imag,
+        np.sqrt(fundamental.oscillation.covariance[1, 1]),
+    )
+    if candidate.is_sustained and fundamental.is_sustained and steady.is_harmonic(*frequencies_and_errors):
+        return True
+    return steady.is_harmonic(*frequencies_and_errors, allow_vague=True) and _is_phase_locked(
+        candidate, fundamental
+    )
+
+
 def _link_harmonics(isolator: Isolator, oscillations: list[Oscillation]) -> list[Oscillation]:
     """Flag the harmonics among oscillations that are given strongest first, and make their flags agree.
 
@@ -369,16 +445,8 @@ def _link_harmonics(isolator: Isolator, oscillations: list[Oscillation]) -> list
             continue
         linked[k] = _with_flags(harmonic, drop={Flag.HARMONIC})
         for j, base in enumerate(linked[:k]):
-            if {Flag.HARMONIC, Flag.NOISE, *NOT_COUNTED} & set(base.flags) or not steady.is_harmonic(
-                harmonic.exponent.imag,
-                np.sqrt(harmonic.covariance[1, 1]),
-                base.exponent.imag,
-                np.sqrt(base.covariance[1, 1]),
-            ):
-                continue
             fundamental = _Subject(isolator, base)
-            both_sustained = fundamental.is_sustained and Flag.SUSTAINED in harmonic.flags
-            if not both_sustained and not _is_phase_locked(_Subject(isolator, harmonic), fundamental):
+            if not _is_harmonic(_Subject(isolator, harmonic), fundamental):
                 continue
             linked[k] = _with_flags(harmonic, add=(Flag.HARMONIC,), drop={Flag.FRAGILE})
             if fundamental.is_sustained or Flag.SUSTAINED not in harmonic.flags:
@@ -392,12 +460,16 @@ def _link_harmonics(isolator: Isolator, oscillations: list[Oscillation]) -> list
     return linked
 
 
-def _is_clean_ringdown(fit: ModelFit) -> bool:
-    """Return whether a few distinct, freely decaying waves explain the record, so that none can change."""
-    frequencies = np.sort([each.exponent.imag for each in fit.oscillations])
-    are_distinct = (frequencies[1:] > _SPLIT_RATIO * frequencies[:-1]).all()
-    has_flags = any(each.flags for each in fit.oscillations)
-    return bool(fit.model == "ringdown" and are_distinct and not has_flags and not fit.warnings)
+def _is_split(oscillation: Oscillation, fit: ModelFit) -> bool:
+    """Return whether another pole of the same shape overlaps this one, and the model flags either."""
+    resolution = 2 * np.pi / len(fit.fitted)
+    return any(
+        abs(other.exponent.imag - oscillation.exponent.imag)
+        < _OVERLAP_HALF_WIDTHS * (abs(other.exponent.real) + abs(oscillation.exponent.real)) + 2 * resolution
+        and _squared_correlation(other.phasor / fit.spread, oscillation.phasor / fit.spread) > _MIN_AGREEMENT
+        for other in fit.oscillations
+        if other is not oscillation and (other.flags or oscillation.flags)
+    )
 
 
 def _flag_steady_growth(oscillation: Oscillation, rows: int) -> Oscillation:
@@ -422,9 +494,10 @@ def _candidates(fit: ModelFit) -> dict[Oscillation, float]:
         is_weak = (
             _DOUBTS & flags and Flag.SUSTAINED not in flags and energies[each] < _MIN_SHARE_IF_DOUBTED * total
         )
-        # The ringdown model has already explained a swing whose frequency follows its amplitude.
-        is_nonlinear_swing = Flag.MODULATED in flags and each.rings_down and Flag.SUSTAINED not in flags
-        if not (is_weak or is_nonlinear_swing):
+        # The ringdown model flags a wave unless one constant pole explains it down to the sensor noise.
+        is_explained = fit.model == "ringdown" and not (flags or fit.warnings or _is_split(each, fit))
+        is_harmonic_of_swing = Flag.HARMONIC in flags and Flag.SUSTAINED not in flags
+        if not (is_weak or is_explained or is_harmonic_of_swing):
             shares[each] = energies[each] / total
     return shares
 
@@ -446,14 +519,19 @@ def _conclude(
 def _review_each(record: Record, fit: ModelFit) -> list[Oscillation]:
     """Return the oscillations after their review, strongest first, less those that are pieces of others."""
     pending = sorted(fit.oscillations, key=lambda each: -_energy(each, fit.spread))
-    shares = {} if _is_clean_ringdown(fit) else _candidates(fit)
+    shares = _candidates(fit)
     if not shares:
         return pending
     isolator = Isolator(record, fit.disturbances)
-    subjects = [subject for each in shares if (subject := _Subject(isolator, each)).can_be_followed]
+    subjects = [_Subject(isolator, each, _is_split(each, fit)) for each in shares]
+    subjects = [subject for subject in subjects if subject.can_be_followed]
     reviewed = []
 
     def accept(subject: _Subject, finding: _Finding) -> None:
+        if finding.sweep is None:
+            # A steady one stays pending, as it may yet prove to be a piece of a weaker oscillation.
+            pending[pending.index(subject.oscillation)] = finding.oscillation
+            return
         pending.remove(subject.oscillation)
         pieces = [other for other in pending if _is_piece(isolator, other, finding, fit.spread)]
         for piece in pieces:

@@ -115,7 +115,7 @@ def _fit(
         errors = unpredicted - coefficients.T @ waves
         precision = solve_regularized(errors @ errors.T / degrees_of_freedom, np.eye(width))
 
-        # The derivative of the wave in s is t times the wave. Only what the linear terms cannot imitate counts.
+        # The wave's derivative in s is t times the wave. Only what the linear terms cannot imitate counts.
         slopes = project_out(_real_and_imaginary(time * wave), basis)
         slopes -= solve_regularized(waves @ waves.T, waves @ slopes.T).T @ waves
         quarter_turned = np.array([coefficients[1], -coefficients[0]])
