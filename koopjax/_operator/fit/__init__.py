@@ -9,6 +9,7 @@ The steps run in this order, and docs/fit.md explains the method:
 4. `regression` subtracts that, chooses the rank and solves for the operator.
 5. `process_noise` measures the random forcing that is left in the residual.
 6. `graph` repeats steps 2 to 5 for each realization of the noise, with the analytic variance beside it.
+   `posing` builds its arguments, and `simulation` runs it.
 7. `reliability` decides which modes can be trusted, and `assembly` builds the result.
 
 Steps 1 to 5 run once, in NumPy, because they decide the shapes of the arrays that the graph compiles for.

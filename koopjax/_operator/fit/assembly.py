@@ -6,28 +6,24 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from ..._dmd.dictionary import feature_names
 from ..._dmd.model import Model
-from ..._errors import InputError
 from ..._io.record import Record
-from ..._montecarlo.moments import Moments, skewness_and_kurtosis
 from ..._montecarlo.statistics.eigenvalues import Row
 from ..._noise.sigma import Noise
 from ..._results.base import origin
 from ..._results.comparison import element_name
 from ..._results.fit import Doubt, Fit, InputMatrix, ProcessShare, StateSpace
-from ..._results.verdict import DISAGREES, NOT_APPLICABLE, Verdict, judge, variance_error
+from ..._results.verdict import DISAGREES, NOT_APPLICABLE, Verdict, judge
 from ..._runtime import devices
 from .. import adequacy
 from ..sensing import channel_deviations
 from . import messages
-from .graph import PROCESS
 from .problem import FitProblem
 from .reliability import Reliability, judge_modes
 from .sensor_noise import channel_sigma
-from .shapes import mode_shapes
+from .shapes import energy_shares, mode_shapes
 from .simulation import Simulation, without_states
 
 # The record says nothing of an eigenvalue with one of these doubts, so its intervals are the whole range.
@@ -53,11 +49,6 @@ def _polar(values: np.ndarray) -> _Polar:
     return _Polar(
         np.abs(exponents.imag) / (2 * np.pi), -exponents.real / np.where(exponents, np.abs(exponents), 1)
     )
-
-
-def _mean_square(moments: Moments) -> np.ndarray:
-    """Return the realizations' mean square about the fit, which counts any bias as error."""
-    return moments.second / max(moments.count, 1) + moments.mean**2
 
 
 def _interval(
@@ -93,26 +84,18 @@ def assemble(
     signal = problem.signal
     if simulation is None:
         simulation = without_states(regression)
-    finite = int(min(moments.count for moments in simulation.moments.values()))
-    if regression.order and finite < settings["samples"] / 2:
-        raise InputError(
-            f"Only {finite:,} of {settings['samples']:,} realizations were finite. Use a lower rank, or "
-            "check that the dictionary is defined wherever the noise can reach."
-        )
     critical = NormalDist().inv_cdf((1 + settings["level"]) / 2)
     sigma = channel_sigma(signal.sensors, signal.components, stated, record.inputs)
-    values = simulation.eigen.values
+    values = problem.regression.modes.values
     uncorrected = _beside(np.linalg.eigvals(regression.uncorrected[regression.inputs :]), values)
 
     missing = None
     if not record.inputs:
         fixed_rank = regression.order if isinstance(settings["rank"], int) else None
         missing = adequacy.missing_delays(signal.values, signal.starts, values, model.delays, fixed_rank)
-    squares = _mean_square(simulation.moments["eigenvalues"])
     reliability = judge_modes(
         problem,
         simulation,
-        squares[Row.REAL] + squares[Row.IMAGINARY],
         # The correction is in proportion to the variance that is corrected for.
         np.abs(values - uncorrected) * sigma.uncorrected_share,
         for_system=settings["process_noise"],
@@ -129,7 +112,8 @@ def assemble(
     input_names = feature_names("identity", record.channels[len(outputs) :], model.delays)
     gain = None if noise.gain is None else channel_deviations(noise.gain)[: len(outputs)]
 
-    failed = settings["samples"] - finite if regression.order else 0
+    samples = settings["samples"] if regression.order else 0
+    failed = samples - min(simulation.operator.finite, simulation.eigenvalues.finite)
     return Fit(
         **origin(record),
         **_operators(problem, simulation, input_names, critical),
@@ -152,7 +136,7 @@ def assemble(
         sigma_source=str(sigma.source),
         verdicts=_verdicts(problem, simulation, reliability, features, input_names, settings["tolerance"]),
         sampler=simulation.sampler,
-        samples=settings["samples"] if regression.order else 0,
+        samples=samples,
         failed=failed,
         delays_needed=delays_needed,
         state_space=_state_space(problem, simulation),
@@ -160,9 +144,15 @@ def assemble(
 
 
 def _beside(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return the values in the order that puts them nearest to the targets in all."""
-    _, order = optimize.linear_sum_assignment(np.abs(targets[:, None] - values) ** 2)
-    return values[order].astype(complex)
+    """Return the values in the order of the targets, pairing the nearest two that are left each time."""
+    distances = np.abs(targets[:, None] - values)
+    matched = np.zeros(len(targets), complex)
+    for _ in targets:
+        target, value = np.unravel_index(distances.argmin(), distances.shape)
+        matched[target] = values[value]
+        distances[target] = np.inf
+        distances[:, value] = np.inf
+    return matched
 
 
 def _basis(problem: FitProblem) -> np.ndarray | None:
@@ -186,7 +176,7 @@ def _operators(
     whole = regression.left @ regression.coefficients[:, : regression.order] @ regression.right
     uncorrected = regression.left @ regression.uncorrected @ regression.right
     count = len(input_names)
-    variance = _mean_square(simulation.moments["operator"]) + _variance_from_basis(problem, whole, count)
+    variance = simulation.operator.mean_square + _variance_from_basis(problem, whole, count)
     reach = critical * np.sqrt(variance)
     if not regression.determined:
         reach = np.where(_varies(problem, simulation), np.inf, reach)
@@ -230,7 +220,7 @@ def _varies(problem: FitProblem, simulation: Simulation) -> np.ndarray:
     """Return which elements of B and K vary by more than rounding."""
     regression = problem.regression
     scale = np.outer(np.sum(regression.left**2, axis=1), np.sum(regression.right**2, axis=0))
-    return simulation.theory.operator.sum(axis=0) > _ROUNDING * scale
+    return simulation.operator_variance > _ROUNDING * scale
 
 
 def _modes(
@@ -243,9 +233,8 @@ def _modes(
     dt: float,
 ) -> dict[str, Any]:
     """Return the fields for the eigenvalues and their modes."""
-    values, right, left = simulation.eigen
-    moments = simulation.moments["eigenvalues"]
-    squares = _mean_square(moments)
+    values = problem.regression.modes.values
+    squares = simulation.eigenvalues.mean_square
     undetermined = np.array([doubt in _UNDETERMINED for doubt in reliability.doubts], bool)
     model_error = np.where(undetermined, np.inf, _MODEL_ERROR_MARGIN * reliability.model_error)
 
@@ -256,26 +245,19 @@ def _modes(
             critical * np.sqrt(np.where(doubted, np.fmax(squares[row], theory), squares[row])), model_part
         )
 
-    theory = simulation.theory.eigenvalues
+    theory = simulation.mode_variances
     polar = _polar(values)
     of_uncorrected = _polar(uncorrected)
     # An error in λ moves s = log λ by that error over |λ|, and the damping ratio by at most that over |s|.
     modulus = np.maximum(np.abs(values), np.finfo(float).eps)
     exponent_error = model_error / modulus
     speed = np.maximum(np.hypot(np.log(modulus), 2 * np.pi * polar.frequency), np.finfo(float).eps)
-    frequency_reach = reach(Row.FREQUENCY, theory.frequency_variance, exponent_error / (2 * np.pi))
-    damping_reach = reach(Row.DAMPING, theory.damping_variance, exponent_error / speed)
+    frequency_reach = reach(Row.FREQUENCY, theory.frequency, exponent_error / (2 * np.pi))
+    damping_reach = reach(Row.DAMPING, theory.damping, exponent_error / speed)
 
     shapes = mode_shapes(problem, simulation, gain)
     shape_error = np.where(undetermined, np.inf, 0)[:, None]
-    regression = problem.regression
-    loadings = left @ regression.coefficients[regression.inputs :, regression.order :][:, : _outputs(problem)]
-    motion = np.sum(problem.signal.values[:, : _outputs(problem)] ** 2, axis=0)
-    weights = np.ones_like(motion) if problem.signal.components else _share(np.ones_like(motion), motion)
-    power = np.abs(np.sum(right.conj() * (right @ regression.state_gram), axis=1))
-    energy = power * (np.abs(loadings) ** 2 @ weights)
-
-    joint = moments.mean[Row.PRODUCT]
+    joint = simulation.eigenvalues.mean[Row.PRODUCT]
     covariance = np.stack([squares[Row.REAL], joint, joint, squares[Row.IMAGINARY]], axis=1)
     return {
         "eigenvalues": values,
@@ -298,25 +280,19 @@ def _modes(
             critical * shapes.errors.real + shape_error,
             critical * shapes.errors.imag + shape_error,
         ),
-        "energy": _share(energy, np.full_like(energy, energy.sum())),
+        "energy": energy_shares(problem),
         "doubts": tuple(map(str, reliability.doubts)),
     }
 
 
-def _outputs(problem: FitProblem) -> int:
-    """Return the number of channels that the regression has as outputs."""
-    return problem.regression.products.to_channels.shape[1]
-
-
 def _process_share(simulation: Simulation, input_rows: int) -> ProcessShare:
-    theory = simulation.theory
-    total = theory.eigenvalues
-    process = theory.of_process
+    total = simulation.mode_variances
+    process = simulation.mode_process_variances
     return ProcessShare(
-        operator=_share(theory.operator[PROCESS], theory.operator.sum(axis=0))[input_rows:],
-        eigenvalues=_share(np.trace(process.covariance, 0, 1, 2), np.trace(total.covariance, 0, 1, 2)),
-        frequency=_share(process.frequency_variance, total.frequency_variance),
-        damping=_share(process.damping_variance, total.damping_variance),
+        operator=_share(simulation.operator_process_variance, simulation.operator_variance)[input_rows:],
+        eigenvalues=_share(process.total, total.total),
+        frequency=_share(process.frequency, total.frequency),
+        damping=_share(process.damping, total.damping),
     )
 
 
@@ -334,27 +310,27 @@ def _verdicts(
             ("analytic", "eigenvalues"), Verdict(NOT_APPLICABLE, reason="There is no operator.")
         )
 
-    of_operator = simulation.moments["operator"]
+    of_operator = simulation.operator
     on_elements = judge(
-        simulation.theory.operator.sum(axis=0),
+        simulation.operator_variance,
         of_operator.variance,
-        variance_error(skewness_and_kurtosis(of_operator)[1], of_operator.count),
+        of_operator.variance_error,
         tolerance,
         partial(element_name, features, inputs=input_names),
         _varies(problem, simulation),
     )
 
-    of_eigenvalues = simulation.moments["eigenvalues"]
+    of_eigenvalues = simulation.eigenvalues
     parts = [Row.REAL, Row.IMAGINARY]
-    expected = np.diagonal(simulation.theory.eigenvalues.covariance, 0, 1, 2)
+    expected = np.diagonal(simulation.mode_variances.covariance, 0, 1, 2)
     reliable = np.array([doubt == Doubt.NONE for doubt in reliability.doubts])
     # A pair counts once, and a real eigenvalue has no imaginary part to compare.
-    imaginary = simulation.eigen.values.imag
+    imaginary = problem.regression.modes.values.imag
     compared = reliable[:, None] & np.stack([imaginary >= 0, imaginary > 0], axis=1) & (expected > _ROUNDING)
     on_eigenvalues = judge(
         expected,
         of_eigenvalues.variance[parts].T,
-        variance_error(skewness_and_kurtosis(of_eigenvalues)[1][parts].T, of_eigenvalues.count),
+        of_eigenvalues.variance_error[parts].T,
         tolerance,
         lambda index, part: f"{('Re', 'Im')[part]} λ{index + 1}",
         compared,
@@ -372,7 +348,7 @@ def _state_space(problem: FitProblem, simulation: Simulation) -> StateSpace:
     products = regression.products
     layout = products.layout
     signal = problem.signal
-    coefficients = regression.coefficients[:, : regression.order + _outputs(problem)]
+    coefficients = regression.coefficients[:, : regression.order + regression.outputs]
     sources = signal.sensors.in_use
     from_features = products.on_delayed_features(products.whitening.forward)
     return StateSpace(

@@ -49,8 +49,8 @@ class Components:
         sigma: The noise of each channel, from what the components leave of it.
         pattern_error: Components × sources: a mode of `values`, times this, gives independent errors that
             it has on every channel, in units of that channel's sigma.
-        unweighted_noise: A root of the covariance that noise has along `basis`, beyond that of `values`. It is
-            zero if all channels have the same sigma.
+        unweighted_noise: A root of the covariance that noise has along `basis`, beyond that of `values`. It
+            is zero if all channels have the same sigma.
         left_out: The number of significant components that were too many to keep.
     """
 
@@ -67,8 +67,8 @@ class Components:
     def basis_errors(self, count: int) -> np.ndarray:
         """Return draws of M, where the true signal along `basis` is that of `values` times I + M.
 
-        The components weigh each channel by its noise, and `basis` does not. So the noise that was mistaken for
-        signal along `basis` is more than `values` show.
+        The components weigh each channel by its noise, and `basis` does not. So the noise that was mistaken
+        for signal along `basis` is more than `values` show.
         """
         normals = np.random.default_rng(0).standard_normal((count, *self.unweighted_noise.shape))
         return self.pattern_error @ normals @ self.unweighted_noise

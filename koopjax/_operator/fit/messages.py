@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._io.record import Record
-from ..._results.fit import SigmaSource
+from ..._results.fit import Doubt, SigmaSource
 from ..._text import listing
 from ..adequacy import MissingDelays
 from .problem import FitProblem
@@ -102,7 +102,8 @@ def about_fit(
             f"The record oscillates at about {frequencies} {unit}, but the fit has no such mode, because the "
             f"channels alone cannot hold it. Use --delays {missing.delays}."
         )
-    elif reliability.misfit.any():
+    # Noise that was left uncorrected looks like a misfit too, and has a warning of its own.
+    elif reliability.misfit.any() and Doubt.SIGMA not in reliability.doubts:
         remedy = (
             ""
             if delays_needed is None

@@ -110,7 +110,7 @@ def measure_process_noise(
 
     spectra = _transform(residuals, clean_regressors, first_rows, 2 * (length + sources.memory))
     vectors = np.eye(inputs + order, dtype=complex)
-    vectors[inputs:, inputs:] = np.linalg.eig(regression.dynamics).eigenvectors
+    vectors[inputs:, inputs:] = regression.modes.right.T
     if np.linalg.cond(vectors) > 1 / _ROUNDING:
         # A defective operator has no modal coordinates, so the state's own are used.
         vectors = np.eye(inputs + order, dtype=complex)

@@ -10,8 +10,8 @@ perfect sensors. The rows before the window are free of them, and serve as instr
 by (J'S)'(J'S), which is two-stage least squares, or subspace DMD.
 """
 
-import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -142,6 +142,20 @@ class Truncation(NamedTuple):
     powers: np.ndarray
 
 
+class Modes(NamedTuple):
+    """The eigen-decomposition of the dynamics, by descending modulus, with a pair's upper member first.
+
+    Attributes:
+        values: The eigenvalues.
+        right: The right eigenvectors, one a row. The state times one is a modal coordinate.
+        left: The left eigenvectors, one a row, scaled so that left[k] · right[k] = 1.
+    """
+
+    values: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+
+
 @dataclass(frozen=True)
 class Regression:
     """The regression on the record. Every `to_…` is a matrix that takes a window to some columns.
@@ -203,6 +217,25 @@ class Regression:
         """The matrix that takes the state to the next one."""
         return self.coefficients[self.inputs :, : self.order]
 
+    @cached_property
+    def modes(self) -> Modes:
+        """The order of these is that of every array of eigenvalues."""
+        values, vectors = np.linalg.eig(self.dynamics)
+        order = np.lexsort((-values.imag, -np.abs(values)))
+        vectors = vectors[:, order].astype(complex)
+        # The pseudo-inverse stays finite for a defective matrix.
+        return Modes(values[order].astype(complex), vectors.T, np.linalg.pinv(vectors, rcond=1e-15))
+
+    @property
+    def outputs(self) -> int:
+        """The number of channels among the targets."""
+        return self.products.to_channels.shape[1]
+
+    @property
+    def output_loadings(self) -> np.ndarray:
+        """The matrix that takes the state to those channels."""
+        return self.coefficients[self.inputs :, self.order : self.order + self.outputs]
+
     @property
     def determined(self) -> bool:
         """Whether every direction of the state stands above the noise, so that all of K is known."""
@@ -230,7 +263,9 @@ class _Powers:
     chance: np.ndarray
 
     def along(self, directions: np.ndarray) -> "_Powers":
-        return _Powers(*(directions.T @ part @ directions for part in dataclasses.astuple(self)))
+        return _Powers(
+            *(directions.T @ part @ directions for part in (self.recorded, self.signal, self.chance))
+        )
 
     def count_significant(self) -> int:
         """Return the number of independent directions in which the signal exceeds what chance gives."""

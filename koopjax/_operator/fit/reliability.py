@@ -40,7 +40,6 @@ class Reliability:
 def judge_modes(
     problem: FitProblem,
     simulation: Simulation,
-    variance: np.ndarray,
     sigma_shift: np.ndarray,
     *,
     for_system: bool,
@@ -51,28 +50,28 @@ def judge_modes(
     Args:
         problem: The fit of the record.
         simulation: The theory and the Monte Carlo.
-        variance: The Monte Carlo's mean square error of each eigenvalue.
         sigma_shift: How far each would move under the record's sigma, if a lower stated one was kept.
         for_system: Whether the intervals are for the system. Only then does a misfit make them wrong.
         lacks_delays: Whether the record has oscillations that the fit cannot hold.
     """
     regression = problem.regression
-    vectors = simulation.eigen.right
+    vectors = regression.modes.right
     excess = regression.state_gram - regression.chance_gram
     above_noise = np.sum(vectors.conj() * (vectors @ excess), axis=1).real > 0
 
-    theory = np.trace(simulation.theory.eigenvalues.covariance, axis1=1, axis2=2)
-    of_process = np.trace(simulation.theory.of_process.covariance, axis1=1, axis2=2)
+    variance = simulation.eigenvalues.mean_square[[Row.REAL, Row.IMAGINARY]].sum(axis=0)
+    theory = simulation.mode_variances.total
+    of_process = simulation.mode_process_variances.total
     # The floor is the rounding of an eigenvalue, which is all that moves where there is no noise.
     ratio = (variance + 1e-20) / (theory + 1e-20)
-    discrepancy, misfit = _test_at_longer_lags(problem, simulation, theory, of_process)
+    discrepancy, misfit = _test_at_longer_lags(problem, theory, of_process)
     misfit |= lacks_delays
 
     reasons = {
         Doubt.INPUTS: np.full(len(vectors), regression.confounded),
         Doubt.NOISE: ~above_noise,
         Doubt.MISFIT: misfit & for_system,
-        Doubt.CROWDED: simulation.moments["eigenvalues"].mean[Row.AMBIGUOUS] > _MOST_AMBIGUOUS,
+        Doubt.CROWDED: simulation.eigenvalues.mean[Row.AMBIGUOUS] > _MOST_AMBIGUOUS,
         Doubt.UNSTEADY: ~((ratio < _MOST_NONLINEAR) & (ratio > 1 / _MOST_NONLINEAR)),
         Doubt.SIGMA: sigma_shift**2 > variance,
     }
@@ -84,7 +83,7 @@ def judge_modes(
 
 
 def _test_at_longer_lags(
-    problem: FitProblem, simulation: Simulation, variance: np.ndarray, of_process: np.ndarray
+    problem: FitProblem, variance: np.ndarray, of_process: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how far each eigenvalue moves when estimated from longer lags, and whether that is a misfit.
 
@@ -94,7 +93,7 @@ def _test_at_longer_lags(
     about 1/g² times the variance. The two share the error from process noise, but not that from the sensors.
     """
     regression = problem.regression
-    vectors = simulation.eigen.right.T
+    vectors = regression.modes.right.T
     modes = problem.regressors[:, regression.inputs :] @ vectors
     residuals = problem.residuals[:, : regression.order] @ vectors
     power = np.sum(np.abs(modes) ** 2, axis=0)

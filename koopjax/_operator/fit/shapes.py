@@ -23,6 +23,26 @@ class Shapes(NamedTuple):
     errors: np.ndarray
 
 
+def _channel_weights(problem: FitProblem) -> np.ndarray:
+    """Return the weight of each output's square: one over its own power, so that units do not matter.
+
+    A wide record's components share their units, and keep their sizes.
+    """
+    power = np.sum(problem.signal.values[:, : problem.regression.outputs] ** 2, axis=0)
+    if problem.signal.components is not None:
+        return np.ones_like(power)
+    return np.divide(1, power, out=np.zeros_like(power), where=power > 0)
+
+
+def energy_shares(problem: FitProblem) -> np.ndarray:
+    """Return the share of the channels' motion that each eigenvalue holds."""
+    regression = problem.regression
+    _, right, left = regression.modes
+    power = np.abs(np.sum(right.conj() * (right @ regression.state_gram), axis=1))
+    energy = power * (np.abs(left @ regression.output_loadings) ** 2 @ _channel_weights(problem))
+    return energy / (energy.sum() or 1)
+
+
 def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | None) -> Shapes:
     """Return the shapes. `gain` holds each channel's gain error, which only a wide record's still lack.
 
@@ -32,10 +52,9 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
     regression = problem.regression
     components = problem.signal.components
     order = regression.order
-    values, right, left = simulation.eigen
+    values, right, left = regression.modes
     draws = simulation.draws[:_MOST_DRAWS, regression.inputs :]
-    outputs = draws.shape[2] - order
-    centre = left @ regression.coefficients[regression.inputs :, order : order + outputs]
+    centre = left @ regression.output_loadings
 
     gaps = values[:, None] - values
     inverse_gaps = np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps != 0)
@@ -45,10 +64,7 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
     changes = modal[:, :, order:] + np.tensordot(mixing, centre, 1)
 
     # A shape has no size or phase of its own, so what only rescales it is no error.
-    motion = np.sqrt(np.mean(problem.signal.values[:, :outputs] ** 2, axis=0))
-    weights = (
-        np.ones(outputs) if components else np.divide(1, motion**2, out=np.zeros(outputs), where=motion > 0)
-    )
+    weights = _channel_weights(problem)
     along = centre.conj() * weights
     along /= np.sum(along * centre, axis=1, keepdims=True).real + np.finfo(float).tiny
     changes -= (changes @ along[:, :, None]) * centre[:, None]
@@ -66,7 +82,9 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
         if components is None:
             return np.mean(errors**2, axis=1)
         patterns = components.patterns
-        within = np.stack([np.sum(patterns * (patterns @ (mode.T @ mode)), axis=1) for mode in errors]) / len(draws)
+        within = np.stack([np.sum(patterns * (patterns @ (mode.T @ mode)), axis=1) for mode in errors]) / len(
+            draws
+        )
         of_patterns = np.sum(getattr(centre / reference @ components.pattern_error, part) ** 2, axis=1)
         total = within + of_patterns[:, None] * components.sigma**2
         return total if gain is None else total + (getattr(on_channels, part) * gain) ** 2

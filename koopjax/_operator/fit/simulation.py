@@ -3,37 +3,94 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy import linalg
 
 from ..._dmd.model import Model
 from ..._dmd.snapshots import Snapshots
-from ..._dmd.whitening import WhiteningTransform
+from ..._errors import InputError
 from ..._montecarlo import limits
-from ..._montecarlo.moments import Accumulator, Moments, merge_accumulators
+from ..._montecarlo.moments import Accumulator, Moments, merge_accumulators, skewness_and_kurtosis
 from ..._montecarlo.program import Program
 from ..._montecarlo.schedule import choose_eigensolver, schedule
 from ..._montecarlo.statistics import STATISTICS
 from ..._montecarlo.statistics.eigenvalues import Row
 from ..._noise.sigma import Noise
 from ..._progress import stage
+from ..._results.verdict import variance_error
 from ..._runtime import devices
 from ..._runtime.chunks import ChunkKernel
 from ..._runtime.compiling import compile_function
 from ..._sampling.routes import choose_sampler, gram_route
-from ..._theory.spectral import Eigendecomposition, EigenvalueTheory
+from ..._theory.spectral import EigenvalueTheory
 from .. import sensing
 from . import graph
 from .options import FitOptions
+from .posing import pose_graph
 from .problem import FitProblem
 from .regression import Regression
-from .windows import covariance_root
 
 # Shapes and forecasts work from single realizations. This many place a 95% interval to about 2% of its width.
 _KEPT_DRAWS = 2000
 _KEPT_BYTES = 2**25
+
+
+class ModeVariances(NamedTuple):
+    """The analytic variances of the eigenvalues.
+
+    Attributes:
+        covariance: Eigenvalues × 2 × 2, of the real and imaginary parts.
+        frequency: In cycles a row, squared.
+        damping: Of the damping ratio.
+    """
+
+    covariance: np.ndarray
+    frequency: np.ndarray
+    damping: np.ndarray
+
+    @classmethod
+    def of(cls, theory: EigenvalueTheory) -> "ModeVariances":
+        return cls(*map(np.asarray, (theory.covariance, theory.frequency_variance, theory.damping_variance)))
+
+    @property
+    def total(self) -> np.ndarray:
+        """E|δλ|² of each eigenvalue."""
+        return np.trace(self.covariance, axis1=1, axis2=2)
+
+
+class Measured(NamedTuple):
+    """The Monte Carlo's moments of one statistic, measured from its value on the record.
+
+    Attributes:
+        finite: The number of realizations in which it was finite.
+        mean: Its bias.
+        variance: Its variance.
+        variance_error: The relative standard error of that.
+    """
+
+    finite: int
+    mean: np.ndarray
+    variance: np.ndarray
+    variance_error: np.ndarray
+
+    @classmethod
+    def of(cls, moments: Moments, samples: int) -> "Measured":
+        finite = int(moments.count)
+        if finite < samples / 2:
+            raise InputError(
+                f"Only {finite:,} of {samples:,} realizations were finite. Use a lower rank, or check that "
+                "the dictionary is defined wherever the noise can reach."
+            )
+        _, kurtosis = skewness_and_kurtosis(moments)
+        return cls(
+            finite, np.asarray(moments.mean), np.asarray(moments.variance), variance_error(kurtosis, finite)
+        )
+
+    @property
+    def mean_square(self) -> np.ndarray:
+        """The mean square error, which counts the bias too."""
+        return self.variance + self.mean**2
 
 
 @dataclass(frozen=True)
@@ -41,16 +98,22 @@ class Simulation:
     """What the graph found.
 
     Attributes:
-        eigen: The eigen-decomposition of the state's dynamics, whose order all arrays of modes follow.
-        theory: The analytic variances.
-        moments: The Monte Carlo's moments of the operator and of the eigenvalues, measured from the fit.
+        operator_variance: The analytic variance of each element of B and K.
+        operator_process_variance: The part of it that process noise causes.
+        mode_variances: The analytic variances of the eigenvalues.
+        mode_process_variances: The part of them that process noise causes.
+        operator: The Monte Carlo's moments of B and K.
+        eigenvalues: Its moments of each `Row` of each eigenvalue.
         draws: The first realizations' changes in the coefficients of the next state and of the outputs.
         sampler: The name of the sampler that ran.
     """
 
-    eigen: Eigendecomposition
-    theory: graph.FitTheory
-    moments: Accumulator
+    operator_variance: np.ndarray
+    operator_process_variance: np.ndarray
+    mode_variances: ModeVariances
+    mode_process_variances: ModeVariances
+    operator: Measured
+    eigenvalues: Measured
     draws: np.ndarray
     sampler: str
 
@@ -67,7 +130,7 @@ def simulate(
     """Compile and run the analytic theory and the Monte Carlo."""
     regression = problem.regression
     stack_model, data, sigma = _surrogate_study(problem, model, noise)
-    posed = _pose(problem, stack_model.delays + 1, int(data.pair_count))
+    posed = pose_graph(problem, stack_model.delays + 1, int(data.pair_count))
     platform = devices.platform_of(found)
     route = gram_route(stack_model, data, sigma.ndim == 2)
     fitted = dataclasses.replace(model, rank=None if regression.truncation is None else regression.order)
@@ -103,7 +166,7 @@ def simulate(
         theory, plan = set_up(*arguments)
 
     keep = min(_KEPT_DRAWS, _KEPT_BYTES // posed.fit.centre.nbytes)
-    summaries = []
+    summaries: list[Accumulator] = []
     draws = []
     with stage("the Monte Carlo", samples, remedy="a lower --samples") as advance:
         for index, result in enumerate(kernel.run_all(plan, options.seed, samples, keep=keep, lanes=lanes)):
@@ -116,7 +179,17 @@ def simulate(
                 options.progress(done, samples)
     kept = np.concatenate(draws)
     kept = kept[np.isfinite(kept).all(axis=(1, 2))]
-    return Simulation(posed.eigen, jax.device_get(theory), summaries[0], kept, program.sampler.name)
+    of_elements = np.asarray(theory.operator)
+    return Simulation(
+        operator_variance=of_elements.sum(axis=0),
+        operator_process_variance=of_elements[graph.PROCESS],
+        mode_variances=ModeVariances.of(theory.eigenvalues),
+        mode_process_variances=ModeVariances.of(theory.of_process),
+        operator=Measured.of(summaries[0]["operator"], samples),
+        eigenvalues=Measured.of(summaries[0]["eigenvalues"], samples),
+        draws=kept,
+        sampler=program.sampler.name,
+    )
 
 
 def _surrogate_study(problem: FitProblem, model: Model, noise: Noise) -> tuple[Model, Snapshots, np.ndarray]:
@@ -140,101 +213,21 @@ def _surrogate_study(problem: FitProblem, model: Model, noise: Noise) -> tuple[M
     return stack_model, sensing.lay_out(stack_model, signal.surrogate, signal.starts, noise), sigma
 
 
-def _pose(problem: FitProblem, stack_length: int, stack_windows: int) -> graph.Posed:
-    """Return the regression in the form that the graph takes."""
-    regression = problem.regression
-    products = regression.products
-    order = regression.order
-    coefficients = regression.coefficients
-    directions = None
-    if regression.truncation is not None:
-        to_x, to_y, powers = regression.truncation
-        scale = 1 / np.sqrt(np.abs(powers[:order]))
-        directions = graph.Directions(to_x, to_y, powers, scale, regression.left[-order:, -order:])
-        coefficients = coefficients[:, :-order]
-
-    fit = graph.CorrectedFit(
-        signal=products.gram - products.noise_gram,
-        change_scale=np.sqrt(np.array(products.count / stack_windows)),
-        instruments=regression.instruments,
-        to_inputs=regression.to_inputs,
-        to_state=regression.to_state,
-        to_targets=regression.to_targets,
-        directions=directions,
-        level=_level_refit(problem, stack_length, stack_windows),
-        process=None if problem.process_noise is None else graph.ProcessError(*problem.process_noise),
-        centre=coefficients,
-    )
-    transform = WhiteningTransform(
-        mean=regression.left @ coefficients[:, :order] @ regression.right,
-        left=regression.left,
-        right=regression.right,
-        whitened_mean=regression.dynamics,
-        output_whitening=np.eye(order),
-        left_inverse=regression.right,
-    )
-    return graph.Posed(fit, *products.whitening, transform, decompose(regression.dynamics))
-
-
-def decompose(dynamics: np.ndarray) -> Eigendecomposition:
-    """Return the eigen-decomposition by descending modulus, with the upper member of a pair first."""
-    values, vectors = np.linalg.eig(dynamics)
-    order = np.lexsort((-values.imag, -np.abs(values)))
-    vectors = vectors[:, order].astype(complex)
-    return Eigendecomposition(values[order].astype(complex), vectors.T, np.linalg.pinv(vectors, rcond=0))
-
-
-def _level_refit(problem: FitProblem, stack_length: int, stack_windows: int) -> graph.LevelRefit | None:
-    """Return the estimate of sigma as a function of Δ, or None if a stated sigma is in use."""
-    signal = problem.signal
-    level = signal.sensors.estimate_in_use
-    if level is None:
-        return None
-    products = problem.regression.products
-    features = products.layout.features
-    to_row = linalg.block_diag(products.to_channels, products.whitening.backward[features:, features:])
-
-    def on_stack(weights: np.ndarray) -> np.ndarray:
-        by_block = to_row @ weights.reshape(level.length, to_row.shape[1], -1)
-        padded = np.pad(by_block, ((0, stack_length - level.length), (0, 0), (0, 0)))
-        return padded.reshape(-1, weights.shape[1])
-
-    if products.holds_channels:
-        # Δ brings all of the estimate's error that involves the sensors, and the surrogate shows the rest.
-        solution = level.solution * np.sqrt(level.windows / stack_windows)
-        scatter = level.scatter(signal.surrogate, signal.starts)
-    else:
-        solution = np.zeros_like(level.solution)
-        scatter = level.covariance
-
-    loadings = None
-    correlation = None
-    if problem.gram_by_source is None:
-        estimated = slice(len(level.factors))
-        loadings = signal.sensors.given.loadings[estimated] @ products.whitening.forward
-        correlation = (
-            products.count * signal.sensors.given.block_correlation(products.layout.length)[estimated]
-        )
-    return graph.LevelRefit(
-        on_stack(level.innovation),
-        on_stack(level.retrodiction),
-        solution,
-        covariance_root(scatter).T,
-        loadings,
-        correlation,
-        problem.gram_by_source,
-    )
-
-
 def without_states(regression: Regression) -> Simulation:
     """Return the empty arrays of a fit that keeps no direction, for which there is nothing to simulate."""
-    none = np.zeros(0)
-    elements = np.zeros((len(regression.left), 0))
-    spectrum = EigenvalueTheory(none, np.zeros((0, 2, 2)), none, none, none, none, none, none)
-    moments = {
-        "operator": Moments(0.0, *[elements] * 4),
-        "eigenvalues": Moments(0.0, *[np.zeros((len(Row), 0))] * 4),
-    }
-    theory = graph.FitTheory(np.stack([elements, elements]), spectrum, spectrum)
-    draws = np.zeros((1, *regression.coefficients.shape))
-    return Simulation(decompose(regression.dynamics), theory, moments, draws, "none")
+
+    def unmeasured(*shape: int) -> Measured:
+        return Measured(0, *np.zeros((3, *shape)))
+
+    no_modes = ModeVariances(np.zeros((0, 2, 2)), np.zeros(0), np.zeros(0))
+    elements = np.zeros((len(regression.left), regression.right.shape[1]))
+    return Simulation(
+        operator_variance=elements,
+        operator_process_variance=elements,
+        mode_variances=no_modes,
+        mode_process_variances=no_modes,
+        operator=unmeasured(*elements.shape),
+        eigenvalues=unmeasured(len(Row), 0),
+        draws=np.zeros((1, *regression.coefficients.shape)),
+        sampler="none",
+    )

@@ -64,7 +64,7 @@ def linearize(
         (gradient,) = backward_pass(weights)
         return covariance.project(gradient)
 
-    def moments(u: Array, v: Array) -> Float[Array, "3 3"]:
+    def moments(u: Array, v: Array) -> Float[Array, "3 terms"]:
         weights = jnp.outer(u, v)
         projections = jax.vmap(project)(jnp.stack([weights.real, weights.imag]))
         real, imaginary = (jax.tree.map(lambda part, k=k: part[k], projections) for k in range(2))

@@ -28,7 +28,7 @@ class Trial:
         sigma: The true standard deviation of the noise on each channel.
         options: For `fit`, without sigma.
         eigenvalues: The true ones.
-        shapes: Eigenvalues × channels, or None if they are not checked.
+        shapes: Eigenvalues × channels.
         operator_in: Takes the fit's `basis` to the true K, with any input matrix above it.
     """
 
@@ -36,7 +36,7 @@ class Trial:
     sigma: np.ndarray
     options: dict[str, Any]
     eigenvalues: np.ndarray
-    shapes: np.ndarray | None
+    shapes: np.ndarray
     operator_in: Callable[[np.ndarray | None], np.ndarray | None]
 
 

@@ -40,7 +40,8 @@ def score(trial: Trial, fitted: koopjax.Fit, errors: dict[str, list[float]]) -> 
             ("damping", dampings[mode], fitted.damping_interval[nearest]),
         ):
             errors[name].append(abs(truth - interval.mean()) / (np.ptp(interval) / 2 + 1e-300))
-        if trial.shapes is not None:
+        # A mode that lives in the squared features alone has no shape on the channels.
+        if np.linalg.norm(trial.shapes[mode]) > 1e-6 * np.linalg.norm(trial.shapes):
             errors["shapes"] += shape_errors(trial.shapes[mode], fitted, nearest)
 
 
