@@ -21,6 +21,7 @@ _HOMES = {
     "load": "_results.load",
     "enable_cache": "_runtime.cache",
     "Fit": "_results.fit",
+    "Forecast": "_results.forecast",
     "Validation": "_results.validation",
     "Sweep": "_results.sweep",
     "Modes": "_results.modes",
@@ -32,6 +33,7 @@ _MODULES = ("laws", "linalg", "plots")
 __all__ = [
     "Budget",
     "Fit",
+    "Forecast",
     "InputError",
     "Modes",
     "Record",
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
     from ._operator.validate import validate
     from ._results.budget import Budget
     from ._results.fit import Fit
+    from ._results.forecast import Forecast
     from ._results.load import load
     from ._results.modes import Modes
     from ._results.sweep import Sweep

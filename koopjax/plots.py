@@ -5,6 +5,7 @@ matplotlib's settings. A result that lacks what a figure shows raises `InputErro
 
     result      figures
     fit         correction, operator, shapes
+    forecast    forecast, forecast_check
     validate    agreement, densities, variances, eigenvalues, eigenvalue_densities, eigenvalue_moments,
                 eigenvectors, convergence, and with a rank shapes
     sweep       sweep, sweep_modes
@@ -18,6 +19,7 @@ from ._report.figures.budget import budget
 from ._report.figures.densities import densities
 from ._report.figures.eigenvalues import eigenvalues
 from ._report.figures.fit import correction, operator
+from ._report.figures.forecast import forecast, forecast_check
 from ._report.figures.modes import damping
 from ._report.figures.published_laws import eigenvalue_densities, eigenvalue_moments, eigenvectors
 from ._report.figures.record import record
@@ -40,6 +42,8 @@ __all__ = [
     "eigenvalue_moments",
     "eigenvalues",
     "eigenvectors",
+    "forecast",
+    "forecast_check",
     "operator",
     "record",
     "report",

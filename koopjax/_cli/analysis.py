@@ -84,6 +84,7 @@ def analyse(
     invocation: Invocation,
     tables: Callable[[OptionValues], Sequence[str]],
     disagrees: Callable[[_ResultT], bool] | None = None,
+    follow_up: Callable[[Record, OptionValues], Callable[[_ResultT], Result]] | None = None,
 ) -> int:
     """Run the public function that has the command's name, deliver its result, and return the exit status.
 
@@ -92,6 +93,8 @@ def analyse(
         tables: Gives the names of the CSV tables that the function's options may lead to, so that a clash
             with a user's file is refused before the work.
         disagrees: Says whether a result fails `--strict`, for a command that has that flag.
+        follow_up: For flags that ask for more than the function does. Before the work, it removes those
+            from the options and checks them against the record. What it returns then completes the result.
     """
     command = invocation.command
     request = resolve(invocation)
@@ -113,6 +116,7 @@ def analyse(
     cluster = process.hosts_wanted(**hosts, device=options.get("device", "auto")) if takes_hosts else None
     with showing_progress():
         record = request.read(reading)
+    complete = None if follow_up is None else follow_up(record, options)
     is_leader = cluster is None or process.join_hosts(cluster)
     if "out" in output:
         folder = Path(output["out"])
@@ -130,6 +134,8 @@ def analyse(
             # The default folder holds a longer run of this study, so the shorter one goes beside it.
             folder = folder.with_name(f"{folder.name}-{refusal.samples}")
             result = _compute(delivery, record, options, folder, own_locks)
+        if complete is not None:
+            result = complete(cast("_ResultT", result))
         if cluster is not None:
             process.leave_hosts()
         if is_leader:

@@ -25,6 +25,7 @@ from .render import render
 # The module in `pages` for each kind of result. A new kind needs one line here.
 _PAGES = {
     "fit": "fit",
+    "forecast": "forecast",
     "validate": "validation",
     "sweep": "sweep",
     "modes": "modes",

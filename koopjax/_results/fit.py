@@ -1,13 +1,15 @@
 """What `fit` returns: the operator behind a noisy record, and its modes, with intervals."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from . import fit_tables, fit_text
+from . import fit_tables, fit_text, forecast_text
 from .base import Result, Table
+from .forecast import Forecast, Prediction
 from .verdict import Verdict
 
 
@@ -98,6 +100,8 @@ class StateSpace:
         projection: For a wide record, channels × components: takes the channels to the outputs.
         component_basis: For a wide record, channels × components: the outputs' signal, times this
             transposed, is the channels'.
+        dictionary: The dictionary, if it is a function. It is not stored.
+        lifted: The record's features under such a function, so that a loaded fit can forecast without it.
     """
 
     coefficients: np.ndarray
@@ -111,6 +115,8 @@ class StateSpace:
     has_process_noise: bool
     projection: np.ndarray | None = None
     component_basis: np.ndarray | None = None
+    dictionary: Callable[[Any], Any] | None = field(default=None, metadata={"stored": False})
+    lifted: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -155,6 +161,7 @@ class Fit(Result):
         failed: How many of them were not finite, and were left out.
         delays_needed: The delays that would hold the record's oscillations, if this fit cannot.
         state_space: For forecasts.
+        prediction: The forecast that the command's `--forecast` asked for, or None.
     """
 
     kind: ClassVar[str] = "fit"
@@ -190,6 +197,7 @@ class Fit(Result):
     failed: int
     delays_needed: int | None
     state_space: StateSpace
+    prediction: Prediction | None = None
 
     @property
     def reliable(self) -> np.ndarray:
@@ -201,11 +209,40 @@ class Fit(Result):
         """For each eigenvalue, why it is not reliable, in words, or "" if it is."""
         return tuple(DOUBT_TEXTS[Doubt(doubt)] if doubt else "" for doubt in self.doubts)
 
+    def forecast(self, steps: int | str, start: Any = None, inputs: Any = None) -> Forecast:
+        """Return the readings to come, with a band that has been checked on the record.
+
+        The band is for single readings, at the fit's `level`. It covers the operator's error, the error of
+        the starting state, random forces and sensor noise.
+
+        Args:
+            steps: The number of rows to forecast, or a duration such as "5s".
+            start: The last reading that the forecast knows; its first row is one step later. An integer is a
+                row of the record, and a float or a text such as "12s" is a time in it. An array, a DataFrame
+                or a `Record` holds new readings, with any inputs. The default is the record's last row.
+            inputs: Steps × inputs: their values on the rows that are forecast. Within the record, the
+                recorded ones are the default.
+
+        >>> import numpy as np, koopjax
+        >>> wave = np.exp((-0.01 + 1j) * 2 * np.pi * np.arange(660) / 30)
+        >>> clean = np.stack([wave.real, wave.imag], axis=1)
+        >>> readings = clean + np.random.default_rng(0).normal(scale=0.02, size=clean.shape)
+        >>> ahead = koopjax.fit(readings[:600], dt=1 / 30).forecast("2s")
+        >>> ahead.mean.shape, bool(np.abs(ahead.mean - clean[600:]).max() < 0.02)
+        ((60, 2), True)
+        """
+        from .._operator.forecast.api import forecast
+
+        return forecast(self, steps, start, inputs)
+
     def describe(self) -> str:
-        return fit_text.describe(self)
+        if self.prediction is None:
+            return fit_text.describe(self)
+        return f"{fit_text.describe(self)}\n\n{forecast_text.describe(self.prediction, self.record)}"
 
     def tables(self) -> dict[str, Table]:
-        return fit_tables.tables(self)
+        of_forecast = {} if self.prediction is None else self.prediction.tables_for(self.record)
+        return fit_tables.tables(self) | of_forecast
 
     def _title(self) -> str:
         return self._with_source(f"the operator behind {self._size()}")
@@ -214,7 +251,8 @@ class Fit(Result):
         return [self._title(), fit_text.headline(self), fit_text.meaning(self)], fit_text.mode_rows(self)
 
     def _method_notes(self) -> list[str]:
-        return fit_text.method_notes(self)
+        of_forecast = [] if self.prediction is None else [forecast_text.about_band(self.prediction)]
+        return [*fit_text.method_notes(self), *of_forecast]
 
     def _derived(self) -> dict[str, list[bool]]:
         return {"reliable": self.reliable.tolist()}

@@ -17,6 +17,7 @@ from .base import FORMAT, Result
 # A new kind needs one line here.
 _KINDS = {
     "fit": ("fit", "Fit"),
+    "forecast": ("forecast", "Forecast"),
     "validate": ("validation", "Validation"),
     "sweep": ("sweep", "Sweep"),
     "modes": ("modes", "Modes"),

@@ -17,6 +17,7 @@ Identity = dict[str, Any]
 # These change how much is drawn, or where, but not which study it is.
 _FREE_SETTINGS = frozenset(
     {"samples", "precision", "tolerance", "eigensolver", "device", "memory", "reading", "min_damping"}
+    | {"forecast"}  # adds to a fit, and does not change it
     | {"polynomial_order"}  # only tells the report how sigma, which is a setting itself, was found
 )
 # Options that came after release 1. At these defaults they are no part of a study's identity, so that a

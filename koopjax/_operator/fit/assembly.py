@@ -5,9 +5,10 @@ from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._dmd.dictionary import feature_names
+from ..._dmd.dictionary import feature_names, lift
 from ..._dmd.model import Model
 from ..._io.record import Record
 from ..._montecarlo.statistics.eigenvalues import Row
@@ -139,7 +140,7 @@ def assemble(
         samples=samples,
         failed=failed,
         delays_needed=delays_needed,
-        state_space=_state_space(problem, simulation),
+        state_space=_state_space(problem, simulation, model),
     )
 
 
@@ -343,7 +344,7 @@ def _verdicts(
     return {"analytic": explained(on_elements), "eigenvalues": explained(on_eigenvalues)}
 
 
-def _state_space(problem: FitProblem, simulation: Simulation) -> StateSpace:
+def _state_space(problem: FitProblem, simulation: Simulation, model: Model) -> StateSpace:
     regression = problem.regression
     products = regression.products
     layout = products.layout
@@ -351,6 +352,8 @@ def _state_space(problem: FitProblem, simulation: Simulation) -> StateSpace:
     coefficients = regression.coefficients[:, : regression.order + regression.outputs]
     sources = signal.sensors.in_use
     from_features = products.on_delayed_features(products.whitening.forward)
+    function = model.dictionary if callable(model.dictionary) else None
+    outputs = signal.values[:, : _outputs(problem)]
     return StateSpace(
         coefficients=coefficients,
         draws=coefficients + simulation.draws,
@@ -363,4 +366,6 @@ def _state_space(problem: FitProblem, simulation: Simulation) -> StateSpace:
         has_process_noise=problem.process_noise is not None,
         projection=None if signal.components is None else signal.components.projection,
         component_basis=None if signal.components is None else signal.components.patterns,
+        dictionary=function,
+        lifted=None if function is None else np.asarray(lift(function, jnp.asarray(outputs))),
     )

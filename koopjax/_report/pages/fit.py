@@ -8,10 +8,12 @@ from ..._results import fit_text
 from ..._results.fit import Fit
 from ..figures import fit, shapes
 from ..parts import RECORD, Entry, Finding, Page, Table, numbers
+from . import forecast
 
 _MOST_ROWS = 30
 
 _GALLERY = (
+    *(entry._replace(applies=lambda result: result.prediction is not None) for entry in forecast.FIGURES),
     Entry(
         "correction",
         "Eigenvalues before and after the correction",
@@ -51,6 +53,11 @@ _TERMS = (
 
 
 def _findings(result: Fit) -> list[Finding]:
+    of_forecast = [] if result.prediction is None else forecast.findings(result.prediction, result.record)
+    return [*_about_operator(result), *of_forecast]
+
+
+def _about_operator(result: Fit) -> list[Finding]:
     if not result.rank:
         return [Finding("bad", fit_text.headline(result))]
     tone = "plain" if result.reliable.any() and result.delays_needed is None else "bad"
@@ -65,7 +72,7 @@ def _as_columns(rows: list[list[str]]) -> dict[str, Sequence[str]]:
 
 
 def _tables(result: Fit) -> list[Table]:
-    tables = []
+    tables = [] if result.prediction is None else [forecast.table(result.prediction, result.record)]
     oscillations = fit_text.oscillations(result)[:_MOST_ROWS]
     if oscillations.size:
         note = (
