@@ -27,6 +27,8 @@ class Event:
         mode: The mode's column in the result's arrays, or None for a forced oscillation.
         damping: The mode's median damping ratio over those spans, or NaN for a forced oscillation.
         amplitude: A forced oscillation's amplitude where it is strongest, in the unit of `channel`, or NaN.
+        relative_amplitude: That amplitude over the channel's usual motion, which is its median change over a
+            thirtieth of a span. It has no unit, and so ranks the forced oscillations.
         channel: The channel in which a forced oscillation stands out most, or empty.
     """
 
@@ -37,6 +39,7 @@ class Event:
     mode: int | None = None
     damping: float = math.nan
     amplitude: float = math.nan
+    relative_amplitude: float = math.nan
     channel: str = ""
 
 
@@ -108,7 +111,7 @@ class Track(Result):
             spans["verdict"] = self.verdicts.ravel().tolist()
 
         events: dict[str, Any] = {"kind": [event.kind for event in self.events]}
-        for name in ("start", "end", "frequency", "damping", "amplitude"):
+        for name in ("start", "end", "frequency", "damping", "amplitude", "relative_amplitude"):
             events[name] = np.array([getattr(event, name) for event in self.events], float)
         events["mode"] = np.array([math.nan if each.mode is None else each.mode + 1 for each in self.events])
         events["largest_in"] = [event.channel for event in self.events]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .track import Event, Track
 
 _MOST_EVENTS = 6  # are put into words, so that the answer fits on one screen
+_FAINT = 0.5  # of a channel's usual motion. A smaller tone could not be seen in a plot of the record.
 _MOST_NAMED = 4  # frequencies in one sentence
 
 
@@ -77,8 +78,7 @@ def _sentence(result: Track, event: Event) -> str:
     return f"Low damping: {mode} is below {_limit_text(result)} {when}, at about {_percent(event.damping)}."
 
 
-def _named(result: Track, chosen: np.ndarray) -> str:
-    frequencies = typical_frequencies(result)[chosen]
+def _named(frequencies: np.ndarray) -> str:
     names = ", ".join(f"{frequency:.3g}" for frequency in frequencies[:_MOST_NAMED])
     more = f" and {len(frequencies) - _MOST_NAMED} more" if len(frequencies) > _MOST_NAMED else ""
     return f"{names} Hz{more}"
@@ -90,7 +90,7 @@ def _latest_verdicts(result: Track) -> Finding:
     limit = _limit_text(result)
     words = {"below": f"below {limit}", "undecided": "undecided", "": "not seen", "above": f"above {limit}"}
     parts = [
-        f"{text} at {_named(result, verdicts == verdict)}"
+        f"{text} at {_named(typical_frequencies(result)[verdicts == verdict])}"
         for verdict, text in words.items()
         if (verdicts == verdict).any()
     ]
@@ -100,39 +100,56 @@ def _latest_verdicts(result: Track) -> Finding:
     return Finding("good" if (verdicts == "above").all() else "plain", sentence)
 
 
-def _without_events(result: Track) -> Finding:
+def _without_alarm(result: Track) -> Finding:
+    nor_forced = "" if result.events else ", and no oscillation is forced"
     if not result.damping.size:
         low, high = result.band
         return Finding(
             "plain",
-            f"No mode and no forced oscillation stands out of the noise between {low:.3g} and {high:.3g} Hz. "
-            "That does not show the system to be well damped. A longer span finds weaker modes.",
+            f"No mode stands out of the noise between {low:.3g} and {high:.3g} Hz{nor_forced}. That does not "
+            "show the system to be well damped. A longer span finds weaker modes.",
         )
     medians = np.nanmedian(result.damping, axis=0)
     least = int(medians.argmin())
     return Finding(
         "plain",
-        f"No event: no mode is growing or clearly below {_limit_text(result)} damping in any span, and no "
-        f"oscillation is forced. The least damped is mode {least + 1} "
-        f"({typical_frequencies(result)[least]:.3g} Hz), at about {_percent(medians[least])}.",
+        f"No mode is growing or clearly below {_limit_text(result)} damping in any span{nor_forced}. The least "
+        f"damped is mode {least + 1} ({typical_frequencies(result)[least]:.3g} Hz), at about "
+        f"{_percent(medians[least])}.",
     )
+
+
+def _by_alarm(result: Track) -> list[Event]:
+    """Return the events by kind. Within one, the largest come first, or those that last to the end."""
+
+    def rank(event: Event) -> tuple[float, ...]:
+        within_kind = -event.relative_amplitude if event.mode is None else not _is_ongoing(result, event)
+        return list(EventKind).index(EventKind(event.kind)), within_kind, event.start
+
+    return sorted(result.events, key=rank)
 
 
 def findings(result: Track) -> list[Finding]:
     """Return what the result shows, with the most alarming first."""
-    kinds = list(EventKind)
-    events = sorted(
-        result.events,
-        key=lambda event: (kinds.index(EventKind(event.kind)), not _is_ongoing(result, event), event.start),
-    )
+    ranked = _by_alarm(result)
+    faint = [event.frequency for event in ranked if event.relative_amplitude < _FAINT]
+    alarms = [event for event in ranked if not event.relative_amplitude < _FAINT]
     # The first of each kind is always among those that are put into words.
-    leaders = [next(event for event in events if event.kind == kind) for kind in {e.kind for e in events}]
-    others = [event for event in events if event not in leaders][: _MOST_EVENTS - len(leaders)]
-    found = [Finding("bad", _sentence(result, event)) for event in events if event in leaders + others]
-    if len(events) > len(found):
-        found.append(Finding("plain", f"events.csv lists all {len(events):,} events."))
-    if not events:
-        found.append(_without_events(result))
+    leaders = {event.kind: k for k, event in reversed(list(enumerate(alarms)))}.values()
+    worded = sorted(range(len(alarms)), key=lambda k: k not in leaders)[:_MOST_EVENTS]
+    found = [Finding("bad", _sentence(result, alarms[k])) for k in sorted(worded)]
+    if len(alarms) > len(worded):
+        found.append(Finding("plain", f"events.csv lists all {len(ranked):,} events."))
+    if all(event.mode is None for event in alarms):
+        found.append(_without_alarm(result))
+    if faint:
+        found.append(
+            Finding(
+                "plain",
+                f"Faint forced oscillation, far below the channels' usual motion: {_named(np.array(faint))}. "
+                "events.csv has the times.",
+            )
+        )
     if result.min_damping is not None and result.damping.size:
         found.append(_latest_verdicts(result))
     if missing := int(np.sum(~result.fitted)):

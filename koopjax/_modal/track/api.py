@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -32,6 +32,7 @@ from .spans import Pole, fit_spans
 _Item = TypeVar("_Item")
 
 _STEPS_PER_SPAN = 18  # The default, which is a step of 10 s for a span of 3 minutes.
+_MOTION_LAGS_PER_SPAN = 30  # A channel's usual motion is its change over a span divided by this.
 _MAX_SPANS = 200_000  # Three weeks at the default step. More would take hours, and is likelier a slip.
 _MAX_CHANNELS = 2_000  # The components come from a matrix of channels × channels.
 
@@ -274,30 +275,37 @@ def _track_band(record: Record, series: BandSeries, spans: _Spans, level: float,
         ]
         for mode in modes
     ]
-    return _BandResult(readings, _forced_events(record, series, forcing.merged(forcings)), fitted)
+    return _BandResult(readings, _forced_events(record, series, forcing.merged(forcings), span_rows), fitted)
 
 
-def _forced_events(record: Record, series: BandSeries, forcings: Sequence[forcing.Forcing]) -> list[Event]:
+def _forced_events(
+    record: Record, series: BandSeries, forcings: Sequence[forcing.Forcing], span_rows: int
+) -> list[Event]:
     """Return an event for each forcing, with its amplitude in the channel where it stands out most."""
     assert record.dt is not None
     if not forcings:
         return []
-    # The median change from row to row is a measure of a channel's usual motion that has the channel's unit.
-    usual = np.median(np.abs(series.channels.differences()[series.channels.linked()]), axis=0)
+    channels = series.channels
+    lag = next(lag for lag in (max(span_rows // _MOTION_LAGS_PER_SPAN, 1), 1) if channels.linked(lag).any())
+    changes = np.abs(channels.values[lag:] - channels.values[:-lag])[channels.linked(lag)]
+    # The median ignores an event. The mean stands in for it in a channel that mostly rests on one value.
+    usual_motion = np.maximum(np.median(changes, axis=0), changes.mean(axis=0) / 10)
     events = []
     for each in forcings:
-        amplitudes = np.abs(each.phasors(series.channels)) / series.gain(each.strongest.frequency)
-        channel = int(np.argmax(amplitudes / np.where(usual > 0, usual, np.inf)))
-        start, end = (
-            record.time[0] + series.position(row) * record.dt for row in (each.first, each.stop - 1)
+        amplitudes = np.abs(each.phasors(channels)) / series.gain(each.strongest.frequency)
+        relative = amplitudes / np.where(usual_motion > 0, usual_motion, np.inf)
+        channel = int(relative.argmax())
+        events.append(
+            Event(
+                kind=str(EventKind.FORCED),
+                start=float(record.time[0] + series.position(each.first) * record.dt),
+                end=float(record.time[0] + series.position(each.stop - 1) * record.dt),
+                frequency=each.frequency / (2 * np.pi * series.band.step * record.dt),
+                amplitude=float(amplitudes[channel]),
+                relative_amplitude=float(relative[channel]),
+                channel=record.channels[channel],
+            )
         )
-        event = Event(
-            kind=str(EventKind.FORCED),
-            start=float(start),
-            end=float(end),
-            frequency=each.frequency / (2 * np.pi * series.band.step * record.dt),
-        )
-        events.append(replace(event, amplitude=float(amplitudes[channel]), channel=record.channels[channel]))
     return events
 
 

@@ -25,21 +25,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.polynomial.legendre import legvander
-from scipy import fft, linalg, optimize, special
+from scipy import fft, linalg, ndimage, optimize, special
 
 from ..._io.record import unnamed
 from ..history.forcing import envelope_of
 from ..history.isolation import Isolator
-from ..stochastic.series import orthonormal_rows, project_out
+from ..stochastic.innovations import solve_regularized
+from ..stochastic.series import project_out
 from ..stochastic.timeline import MISSING, Timeline
 from .spans import Pole, choose_horizon, likeness, nuisance_basis, windows_of
 
 # The lengths of the windows, in spans. Short ones find brief or wandering tones, and long ones weak tones.
 _WINDOW_SPANS = (0.5, 1, 2, 4)
+_MAX_WINDOW_ROWS = 4500  # Bounds the time in a fast band, where this is already a thousand cycles.
 _MIN_CYCLES = 10  # With fewer in a window, a sinusoid cannot be told from a swing of the loads.
 _MIN_ROWS_PER_REGRESSOR = 4
 _PADDING = 4  # The score is first taken at this many frequencies for each Fourier bin.
-_MAX_TONES = 6  # In one window: a forcing with its harmonics, and one more.
+_MAX_TONES = 10  # In one window: a forcing with its harmonics, and a few more.
+_MAX_PASSES = 4  # Each pass fits the tones of those before, which may have hidden a weaker one.
+_APART = 0.25  # In radians. Peaks this far apart are different tones, and one pass takes them together.
 
 # A score must pass the level that noise reaches in one window with this chance, times an allowance for what the
 # autoregression leaves of the modes and for the heavier tails of real noise (tuned).
@@ -51,17 +55,21 @@ _ALLOWANCE = 1.3
 _STRONG_LEVERAGE = 0.5
 
 _SAME_FREQUENCY = 0.03  # Two sightings are of one tone within this share of their frequency.
+_EDGE_SPANS = 0.4  # The sightings of a tone may disagree on its start or its end by this share of a span.
 _OUTSHONE = 3.0  # A sighting with this many times less score a row than one that overlaps it is a smear.
 
 # A tone that scores this much within a span is so strong that its drift shows. It gets a linear envelope, and
 # a degree more for each radian by which its phase strays.
 _STRONG_SCORE = 300.0
+_DEGREES_PER_RADIAN = 1.0
 _MAX_DEGREE = 8
 
 # A pole may be a forcing if it has less damping than this, or decays by fewer e-foldings over its span.
 _SHARP_DAMPING = 0.02
 _SHARP_E_FOLDINGS = 3.0
 _MAX_WANDER = 0.06  # Of the frequency. Poles within it may be parts of one forcing.
+_SAME_LINE_BINS = 2.0  # A sharp pole within this many Fourier bins of a forcing is what is left of it.
+_LEFTOVER = 1.5  # What is left of a tone has at most this many times its amplitude. A larger pole is a mode.
 _SAME_SHAPE = 0.7  # The likeness above which shape cannot tell a pole from a forcing.
 _OVERLAP_HALF_WIDTHS = 2.0  # A mode's line reaches this far to either side.
 
@@ -73,12 +81,23 @@ _PEAK_CYCLES = 3  # A burst's amplitude is measured over this many cycles on eac
 
 
 class Sighting(NamedTuple):
-    """A sinusoid that one window shows, with the rows over which it is present and its score for each row."""
+    """A sinusoid that one window shows.
+
+    Attributes:
+        first: The first row of the window at which it is present.
+        stop: The row after the last.
+        frequency: Its frequency.
+        score_per_row: Its score, over the number of those rows.
+        onset: The row at which it starts, if that is in or near the window.
+        ending: The row after its end, if that is.
+    """
 
     first: int
     stop: int
     frequency: float
-    score_per_row: float
+    score_per_row: float = 0.0
+    onset: int | None = None
+    ending: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +120,7 @@ class Forcing:
 
     def phasors(self, timeline: Timeline) -> Complex[np.ndarray, " channels"]:
         """Return its phasor in each channel where it is strongest, from differences, which ignore drift."""
-        first, stop, frequency, _ = self.strongest
+        first, stop, frequency, *_ = self.strongest
         part = Timeline(timeline.values[first:stop], timeline.labels[first:stop])
         wave = np.diff(np.exp(1j * frequency * np.arange(part.length)))
         regressors = np.column_stack([wave.real, -wave.imag, np.ones(len(wave))]) * part.linked()[:, None]
@@ -113,25 +132,19 @@ class Forcing:
         overlaps = ((min(stop, each.stop) - max(first, each.first), each) for each in self.sightings)
         return [(rows, each) for rows, each in overlaps if rows > 0]
 
-    def is_fitted_fully(self, first: int, stop: int) -> bool:
-        """Return whether `waveforms` can be counted on to leave nothing of it within a range."""
-        scores = [rows * each.score_per_row for rows, each in self._sightings_within(first, stop)]
-        return bool(scores) and max(scores) < _STRONG_SCORE
-
     def waveforms(self, first: int, stop: int) -> Float[np.ndarray, "terms rows"]:
         """Return the terms that fit it over a range of rows. They are 0 where it is absent."""
         sightings = self._sightings_within(first, stop)
-        if not sightings:
+        if not sightings or min(self.stop, stop) - max(self.first, first) < 2:
             return np.zeros((0, stop - first))
         present = slice(max(self.first - first, 0), min(self.stop, stop) - first)
         rows = present.stop - present.start
         frequencies = np.array([each.frequency for _, each in sightings])
         weights = [shared**2 / (each.stop - each.first) * each.score_per_row for shared, each in sightings]
         carrier = np.average(frequencies, weights=weights)
-        degree = 0
-        if not self.is_fitted_fully(first, stop):
-            stray = rows * np.sqrt(np.average((frequencies - carrier) ** 2, weights=weights))
-            degree = min(1 + int(stray), _MAX_DEGREE)
+        stray = rows * np.sqrt(np.average((frequencies - carrier) ** 2, weights=weights))
+        is_strong = max(shared * each.score_per_row for shared, each in sightings) > _STRONG_SCORE
+        degree = min(is_strong + int(_DEGREES_PER_RADIAN * stray), _MAX_DEGREE)
         waves = np.zeros((degree + 1, stop - first), complex)
         waves[:, present] = legvander(np.linspace(-1, 1, rows), degree).T * np.exp(
             1j * carrier * np.arange(rows)
@@ -151,14 +164,17 @@ def _orthonormal(signals: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k r
     return linalg.solve_triangular(root, signals, lower=True, check_finite=False)
 
 
-def _best_sinusoid(
+def _best_sinusoids(
     signals: Float[np.ndarray, "columns rows"],
     nuisance: Float[np.ndarray, "rank rows"],
     is_whole: Bool[np.ndarray, " rows"],
     width: int,
     angular_range: tuple[float, float],
-) -> tuple[float, float]:
-    """Return the highest score and its frequency. The last `width` signals are predicted from the others."""
+) -> list[tuple[float, float]]:
+    """Return the score and the frequency of each significant peak, the highest first.
+
+    The last `width` signals are predicted from the others.
+    """
     rows = int(is_whole.sum())
     basis = np.vstack([nuisance, _orthonormal(project_out(signals, nuisance))])
     freedom = rows - len(basis) + width
@@ -177,19 +193,31 @@ def _best_sinusoid(
     high = min(angular_range[1], np.pi - margin)
     bins = np.arange(int(low / spacing) + 1, int(high / spacing))
     if not len(bins):
-        return 0.0, 0.0
+        return []
     powers = np.abs(fft.rfft(basis.astype(np.float32), size)[:, bins]).astype(float) ** 2
+    scores = scores_of(powers)
     leverage = powers[len(nuisance) :].sum(axis=0) / rows
-    candidates = [spacing * bins[scores_of(powers).argmax()]]
-    if leverage.max() > _STRONG_LEVERAGE:
-        peak = spacing * bins[leverage.argmax()]
-        refined = optimize.minimize_scalar(
+    threshold = _ALLOWANCE * special.chdtri(2 * width, _FALSE_ALARM / rows)
+    apart = max(round(_APART / spacing), 1)
+
+    def peaks(values: np.ndarray, least: float) -> Float[np.ndarray, " peaks"]:
+        is_peak = values == ndimage.maximum_filter1d(values, 2 * apart + 1)
+        return spacing * bins[is_peak & (values > least)]
+
+    def refined(peak: float) -> float:
+        return optimize.minimize_scalar(
             lambda frequency: -powers_at(frequency).sum(),
             bounds=(peak - spacing, peak + spacing),
             options={"xatol": 1e-4 * spacing},
-        )
-        candidates.append(refined.x)
-    return max((float(scores_of(powers_at(frequency))), float(frequency)) for frequency in candidates)
+        ).x
+
+    candidates = [*peaks(scores, threshold), *map(refined, peaks(leverage, _STRONG_LEVERAGE))]
+    scored = sorted(((float(scores_of(powers_at(each))), float(each)) for each in candidates), reverse=True)
+    found: list[tuple[float, float]] = []
+    for score, frequency in scored:
+        if score > threshold and all(abs(frequency - other) > _APART for _, other in found):
+            found.append((score, frequency))
+    return found
 
 
 def _best_run(gains: Float[np.ndarray, " rows"]) -> tuple[int, int]:
@@ -208,32 +236,52 @@ def _sightings_in_window(
     rows = int(is_whole.sum())
     if rows < max(_MIN_ROWS_PER_REGRESSOR * windows.shape[1], len(is_whole) / 2):
         return
-    threshold = _ALLOWANCE * special.chdtri(2 * width, _FALSE_ALARM / rows)
-    frequencies: list[float] = []
-    scores = []
-    while len(frequencies) < _MAX_TONES:
-        nuisance = nuisance_basis(is_whole, _sinusoids(frequencies, len(is_whole)))
-        score, frequency = _best_sinusoid(windows.T, nuisance, is_whole, width, angular_range)
-        if not score > threshold:
+    found: list[tuple[float, float]] = []
+    for _ in range(_MAX_PASSES):
+        nuisance = nuisance_basis(is_whole, _sinusoids([frequency for _, frequency in found], len(is_whole)))
+        more = _best_sinusoids(windows.T, nuisance, is_whole, width, angular_range)
+        found = (found + more)[:_MAX_TONES]
+        if not more or len(found) == _MAX_TONES:
             break
-        frequencies.append(frequency)
-        scores.append(score)
-    if not frequencies:
+    if not found:
         return
 
     # The autoregression that is fitted beside the tones whitens all else, and leaves each tone as a sinusoid.
-    detrended = project_out(windows.T, nuisance_basis(is_whole, np.zeros((0, 0))))
-    tones = orthonormal_rows(_sinusoids(frequencies, len(is_whole)) * is_whole)
-    background = project_out(detrended, tones)
+    tones = _sinusoids([frequency for _, frequency in found], len(is_whole))
+    background = project_out(windows.T, nuisance_basis(is_whole, tones))
     errors = _orthonormal(background)[-width:] * np.sqrt(rows)
-    whitener = np.linalg.lstsq(background.T, errors.T)[0].T
-    whitened = whitener @ detrended
-    for frequency, score in zip(frequencies, scores, strict=True):
-        wave = _sinusoids([frequency], len(is_whole)) * is_whole
-        tone = 2 / rows * whitened @ wave.T @ wave
-        begins, ends = _best_run(np.sum(tone * (whitened - tone / 2), axis=0))
-        if (ends - begins) * frequency > 2 * np.pi * _MIN_CYCLES:
-            yield Sighting(first + begins, first + ends + lags, frequency, score / (ends - begins))
+    whitener = solve_regularized(background @ background.T, background @ errors.T, 1e-14).T
+
+    # A start or an end shows best from a window that the tone fills, so the rows around it are searched too.
+    margin = (stop - first) // 2
+    origin = max(first - margin, 0)
+    around, is_known = windows_of(timeline, origin, stop + margin, lags + 1)
+    whitened = project_out(whitener @ around.T, nuisance_basis(is_known, np.zeros((0, 0))))
+    own = slice(first - origin, first - origin + len(is_whole))
+    for score, frequency in found:
+        wave = _sinusoids([frequency], len(is_known)) * is_known
+        tone = 2 / rows * whitened[:, own] @ wave[:, own].T @ wave
+        gains = np.sum(tone * (whitened - tone / 2), axis=0)
+        begins, ends = _best_run(gains[own])
+        if (ends - begins) * frequency < 2 * np.pi * _MIN_CYCLES:
+            continue
+        onset, ending = _best_run(gains)
+        cycle = 2 * np.pi / frequency
+        yield Sighting(
+            first=first + begins,
+            stop=first + ends + lags,
+            frequency=frequency,
+            score_per_row=score / (ends - begins),
+            onset=origin + onset + lags if onset > cycle else None,
+            ending=origin + ending + lags if ending < len(gains) - cycle else None,
+        )
+
+
+def _clearest_edge(edges: list[tuple[float, int | None]], outermost: int, span_rows: int) -> int:
+    """Return the edge with the highest score among those that lie near the outermost one."""
+    reach = _EDGE_SPANS * span_rows
+    near = [(score, row) for score, row in edges if row is not None and abs(row - outermost) < reach]
+    return max(near, default=(0.0, outermost))[1]
 
 
 def _is_same_tone(one: Sighting, other: Sighting, slack: float) -> bool:
@@ -242,7 +290,7 @@ def _is_same_tone(one: Sighting, other: Sighting, slack: float) -> bool:
     return is_near and one.first < other.stop + slack and other.first < one.stop + slack
 
 
-def _joined(sightings: list[Sighting], span_rows: int) -> list[Forcing]:
+def _joined(sightings: list[Sighting], span_rows: int, lags: int, length: int) -> list[Forcing]:
     """Return one forcing for each chain of sightings of the same tone."""
     chains: list[list[Sighting]] = []
     for sighting in sorted(sightings):
@@ -254,7 +302,7 @@ def _joined(sightings: list[Sighting], span_rows: int) -> list[Forcing]:
             chains.append([sighting])
     forcings = []
     for chain in chains:
-        firsts, stops, frequencies, scores = np.array(chain).T
+        firsts, stops, frequencies, scores = np.array([each[:4] for each in chain]).T
         # A smear is a long window's view of a brief tone. Beside a brief peak, a long weak tone is none.
         is_smear = [
             (
@@ -264,12 +312,21 @@ def _joined(sightings: list[Sighting], span_rows: int) -> list[Forcing]:
             for each in chain
         ]
         kept = tuple(each for each, smear in zip(chain, is_smear, strict=True) if not smear)
+        # Beyond the others, a faint sighting is more likely an edge that ran on than a fainter spell.
+        sharp = [each for each in kept if _OUTSHONE * each.score_per_row > np.median(scores)]
+        first = min(each.first for each in sharp)
+        stop = max(each.stop for each in sharp)
+        onset = _clearest_edge([(each.score_per_row, each.onset) for each in kept], first, span_rows)
+        ending = _clearest_edge([(each.score_per_row, each.ending) for each in kept], stop, span_rows)
+        if ending - onset > (stop - first) / 3:
+            first = onset
+            stop = ending
         forcings.append(
             Forcing(
-                first=min(each.first for each in kept),
-                stop=max(each.stop for each in kept),
+                first=first if first > 2 * lags else 0,
+                stop=stop if stop < length - lags else length,
                 frequency=float(np.average(frequencies, weights=scores * (stops - firsts))),
-                strongest=max(kept, key=lambda each: each.score_per_row),
+                strongest=max(kept, key=lambda each: each.score_per_row * np.sqrt(each.stop - each.first)),
                 sightings=kept,
             )
         )
@@ -278,7 +335,7 @@ def _joined(sightings: list[Sighting], span_rows: int) -> list[Forcing]:
 
 def scan_windows(length: int, span_rows: int) -> list[tuple[int, int]]:
     """Return the first and stop of the windows in which tones are sought. Those of a size overlap by half."""
-    sizes = {min(int(spans * span_rows), length) for spans in _WINDOW_SPANS}
+    sizes = {min(int(spans * span_rows), length, _MAX_WINDOW_ROWS) for spans in _WINDOW_SPANS}
     return [
         (first, first + size)
         for size in sorted(sizes)
@@ -296,7 +353,7 @@ def find_tones(
         for first, stop in windows
         for sighting in _sightings_in_window(timeline, first, stop, lags, angular_range)
     ]
-    return _joined(sightings, span_rows)
+    return _joined(sightings, span_rows, lags, timeline.length)
 
 
 def without_switching(timeline: Timeline, tones: Sequence[Forcing]) -> Timeline:
@@ -343,7 +400,7 @@ def _burst_behind(timeline: Timeline, run: list[Pole], first: int, stop: int) ->
 
     reach = round(_PEAK_CYCLES * signal.period)
     peak = slice(max(course.peak - reach, 0), course.peak + reach)
-    strongest = Sighting(row_of(peak.start), row_of(peak.stop), mean_frequency(peak), 0.0)
+    strongest = Sighting(row_of(peak.start), row_of(peak.stop), mean_frequency(peak))
     return Forcing(
         row_of(course.active.start), row_of(course.active.stop) + 1, mean_frequency(course.core), strongest
     )
@@ -398,18 +455,19 @@ def separate(
     forced = set()
     biased = set()
     for forcing in forcings:
-        shape = forcing.phasors(timeline)
-        shape /= np.linalg.norm(shape) + 1e-300
+        phasors = forcing.phasors(timeline)
+        amplitude = np.linalg.norm(phasors)
+        shape = phasors / (amplitude + 1e-300)
         overlaps = (ranges[:, 0] < forcing.stop) & (ranges[:, 1] > forcing.first)
         for index in np.flatnonzero(overlaps[spans]):
             pole = poles[index]
-            if likeness(shape, pole.shape) < _SAME_SHAPE or forcing.is_fitted_fully(*ranges[pole.span]):
+            if forcing.sightings and pole.amplitude > _LEFTOVER * amplitude:
                 continue
             distance = abs(pole.frequency - forcing.frequency)
-            if _is_sharp(pole) and distance < _MAX_WANDER * forcing.frequency:
+            is_alike = likeness(shape, pole.shape) > _SAME_SHAPE
+            wander = _MAX_WANDER * forcing.frequency
+            if _is_sharp(pole) and distance < max(2 * np.pi * _SAME_LINE_BINS / pole.rows, is_alike * wander):
                 forced.add(pole)
-            elif not forcing.sightings and distance < _OVERLAP_HALF_WIDTHS * abs(pole.rate) + (
-                _MAX_WANDER * forcing.frequency
-            ):
+            elif is_alike and not forcing.sightings and distance < _OVERLAP_HALF_WIDTHS * pole.rate + wander:
                 biased.add(pole)
     return [pole for pole in poles if pole not in forced], biased - forced

@@ -32,7 +32,7 @@ _MAX_DAMPING_ERROR = 0.12
 _REACH_ERRORS = 3.0
 _REACH_HALF_WIDTHS = 0.5
 _REACH_SHARE = 0.03
-_MAX_REACH_SHARE = 0.25
+_MAX_REACH_SHARE = 0.18
 
 # A pole whose shape is this like a mode's may lie this many times further, as after a line is switched out.
 _SAME_SHAPE = 0.9

@@ -17,7 +17,7 @@ Exponents s = log λ count in rows. A pole's decay rate is −Re s, and its angu
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,10 +31,17 @@ from ..stochastic.timeline import Timeline, true_runs
 
 # The past has one column for this many rows of a span, within the limits below. More columns find weaker
 # modes, but raise the correlations that noise reaches by chance (tuned).
-_ROWS_PER_COLUMN = 20
+_ROWS_PER_COLUMN = 15
 _MAX_COLUMNS = 96
 _MIN_HORIZON = 3
 _MAX_HORIZON = 24
+
+# With many components the horizon is a small part of a slow mode's cycle, too little to tell that mode from its
+# neighbours. So the past and the future go on to this many rows, as means of this many rows of the few slowest
+# components (tuned).
+_REACH = 15
+_BLOCK_ROWS = 3
+_SLOW_COMPONENTS = 6
 
 # A span is fitted if it has this share of its windows, and this many for each column of the past.
 _MIN_PRESENT_SHARE = 0.5
@@ -43,18 +50,29 @@ _MIN_WINDOWS_FOR_RAMP = 30  # A shorter stretch gets an offset but no ramp.
 
 # Too few states bias a pole in a way that its variance cannot show. So each pole is averaged over models with
 # this many states more than the canonical correlations call for, and its scatter adds to its variance.
-_EXTRA_STATES = (2, 0, 4, 6)
+_EXTRA_STATES = (0, 2, 4, 6)
+
+# A spare state may settle beside a true pole and blur it. The pole's error and shape come from the second of those
+# models, unless the first has an error below this share of the second's.
+_CLEARLY_SHARPER = 0.75
+
+# First order leaves out a little of the error at these lengths of span, and this factor makes up for it (tuned).
+_ERROR_ALLOWANCE = 1.06
 
 # A pole of another order is the same one if it lies within this many standard errors plus half-widths.
 _MATCH_ERRORS = 3.0
 _MATCH_HALF_WIDTHS = 0.5
 
-_MAX_BIAS_ERRORS = 0.5  # The correction for bias is at most this many standard errors.
+# A fit to n rows overstates a decay rate by about this number over n (tuned). Where the motion is unusually large,
+# as in growth or after a kick, the bias shrinks with the error, so the correction is at most this share of that.
+_BIAS = 0.6
+_MAX_BIAS_ERRORS = 0.5
+
 _MAX_DAMPING = 0.35  # A pole with more is part of the background, and is not examined.
 
 # The last parts of a span in which a fall of damping is sought, and the fewest cycles that one must hold.
 _RECENT_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-_MIN_RECENT_CYCLES = 4
+_MIN_RECENT_CYCLES = 3
 
 # Spans are fitted in batches of this many, which bounds the memory whatever the length of the record.
 _BATCH = 48
@@ -87,6 +105,7 @@ class Pole:
         error: The standard error of its real part, and of its imaginary part.
         rows: The number of windows that it rests on.
         shape: Its phasor in each component, of unit length.
+        amplitude: The length of its phasor before that scaling, in the root mean square over the span.
         strength: Its squared correlation of past and future, over the largest that noise reaches.
         support: The share of the other model orders that have it too.
         recent: Its decay rate over the last parts of the span.
@@ -97,6 +116,7 @@ class Pole:
     error: float
     rows: int
     shape: Complex[np.ndarray, " components"]
+    amplitude: float
     strength: float
     support: float
     recent: tuple[Recent, ...]
@@ -119,13 +139,17 @@ def likeness(shape: Complex[np.ndarray, " k"], other: Complex[np.ndarray, " k"])
     return float(abs(np.vdot(shape, other)) ** 2)
 
 
-def choose_horizon(timeline: Timeline, span_rows: int) -> int:
-    """Return the number of rows in the past, and in the future. Frequent gaps make it shorter."""
+def _longest_reach(timeline: Timeline) -> int:
+    """Return the rows of past that cost a typical stretch no more than a quarter of its windows."""
     lengths = [stretch.stop - stretch.start for stretch in timeline.spans]
-    typical_stretch = np.median(np.repeat(lengths, lengths))
+    return int(np.median(np.repeat(lengths, lengths))) // 8 if lengths else 0
+
+
+def choose_horizon(timeline: Timeline, span_rows: int) -> int:
+    """Return the number of whole rows in the past, and in the future. Frequent gaps make it shorter."""
     columns = min(span_rows / _ROWS_PER_COLUMN, _MAX_COLUMNS)
-    horizon = min(round(columns / timeline.values.shape[1]), typical_stretch // 8, _MAX_HORIZON)
-    return int(max(horizon, _MIN_HORIZON))
+    horizon = min(round(columns / timeline.values.shape[1]), _longest_reach(timeline), _MAX_HORIZON)
+    return max(horizon, _MIN_HORIZON)
 
 
 def windows_of(
@@ -142,6 +166,57 @@ def windows_of(
     is_whole = sliding_window_view(part.linked(), length - 1).all(axis=1)
     windows = sliding_window_view(part.values, length, axis=0).swapaxes(1, 2)
     return windows.reshape(len(is_whole), -1) * is_whole[:, None], is_whole
+
+
+class _Embedding(NamedTuple):
+    """What a past and a future are made of.
+
+    Attributes:
+        horizon: The number of rows, nearest to the present, that go in whole.
+        blocks: The number of means over further rows.
+        slow_weights: What turns the components into the slow ones, of which those means are taken.
+    """
+
+    horizon: int
+    blocks: int
+    slow_weights: Float[np.ndarray, "components slow"]
+
+    @property
+    def reach(self) -> int:
+        """The number of rows in the past, and in the future."""
+        return self.horizon + self.blocks * _BLOCK_ROWS
+
+    @property
+    def columns(self) -> int:
+        """The number of values in the past, and in the future."""
+        width, slow = self.slow_weights.shape
+        return self.horizon * width + self.blocks * slow
+
+    def apply(self, windows: Float[np.ndarray, "count values"]) -> Float[np.ndarray, "count three_columns"]:
+        """Return p[t], f[t] and f[t+1] side by side. Each begins with the row that is nearest the present."""
+        count = len(windows)
+        rows = windows.reshape(count, 2 * self.reach + 1, -1)
+        parts = []
+        for side in (rows[:, self.reach - 1 :: -1], rows[:, self.reach : -1], rows[:, self.reach + 1 :]):
+            blocks = side[:, self.horizon :].reshape(count, self.blocks, _BLOCK_ROWS, rows.shape[2])
+            parts += [side[:, : self.horizon], blocks.mean(axis=2) @ self.slow_weights]
+        return np.hstack([part.reshape(count, -1) for part in parts])
+
+
+def _choose_embedding(timeline: Timeline, span_rows: int) -> _Embedding:
+    width = timeline.values.shape[1]
+    horizon = choose_horizon(timeline, span_rows)
+    slow = min(width, _SLOW_COMPONENTS)
+    afforded = int(span_rows / _ROWS_PER_COLUMN / 3) // slow
+    blocks = max(min((min(_REACH, _longest_reach(timeline)) - horizon) // _BLOCK_ROWS, afforded), 0)
+    if not blocks:
+        return _Embedding(horizon, 0, np.eye(width, slow))
+    # The slow components are those in which the means of neighbouring blocks differ most.
+    changes = timeline.differences(2 * _BLOCK_ROWS)
+    smoothed = sliding_window_view(changes, 2 * _BLOCK_ROWS, axis=0)[::_BLOCK_ROWS].mean(axis=2)
+    sizes = np.linalg.norm(smoothed, axis=1, keepdims=True)
+    smoothed /= np.maximum(sizes, np.median(sizes)) + 1e-300  # So that no single event decides.
+    return _Embedding(horizon, blocks, np.linalg.eigh(smoothed.T @ smoothed)[1][:, -slow:])
 
 
 def nuisance_basis(
@@ -199,11 +274,11 @@ def _whiteners(grams: Float[np.ndarray, "spans n n"]) -> Float[np.ndarray, "span
     return np.array([linalg.lapack.dtrtri(root, lower=True)[0] for root in roots])
 
 
-def _canonical_variates(grams: Float[np.ndarray, "spans n n"], width: int) -> _Canonical:
-    columns = (grams.shape[1] - width) // 2
+def _canonical_variates(grams: Float[np.ndarray, "spans n n"]) -> _Canonical:
+    columns = grams.shape[1] // 3
     past = slice(columns)
     future = slice(columns, 2 * columns)
-    next_future = slice(columns + width, None)
+    next_future = slice(2 * columns, None)
     past_whitener = _whiteners(grams[:, past, past])
     future_whitener = _whiteners(grams[:, future, future])
     left, correlations, right = np.linalg.svd(future_whitener @ grams[:, future, past] @ past_whitener.mT)
@@ -268,71 +343,114 @@ def _recent_rates(
     return tuple(found)
 
 
-def _poles_of_span(
-    span: int,
-    variates: _Canonical,
-    windows: Float[np.ndarray, "windows columns"],
-    nuisance: Float[np.ndarray, "rank windows"],
-    rows: int,
-    angular_range: tuple[float, float],
-) -> list[Pole]:
-    """Return the oscillating poles of one span that lie within the range."""
-    columns = len(variates.correlations)
-    width = windows.shape[1] - 2 * columns
-    edge = _noise_edge(columns, rows)
-    needed = int(np.sum(variates.correlations**2 > edge))
-    if not needed:
-        return []
-    order, *other_orders = (min(needed + extra, columns) for extra in _EXTRA_STATES)
-    eigenvalues, vectors = np.linalg.eig(variates.transition[:order, :order])
-    exponents = _exponents(eigenvalues)
-    low, high = angular_range
-    is_resonance = np.abs(exponents.real) < _MAX_DAMPING * np.abs(exponents)
-    chosen = np.flatnonzero(is_resonance & (exponents.imag > low) & (exponents.imag < min(high, 3.1)))
-    if not len(chosen):
-        return []
+class _SpanModel:
+    """The models of every order for one span.
 
-    def signals(weights: Float[np.ndarray, "n columns"], offset: int) -> Float[np.ndarray, "n windows"]:
-        return project_out(weights[:order] @ windows[:, offset : offset + columns].T, nuisance)
+    Attributes:
+        rows: The number of its unbroken windows, less the terms that were fitted beside the modes.
+        orders: The numbers of states over which poles are averaged. There are none if it holds only noise.
+    """
 
-    left = np.linalg.pinv(vectors)[chosen]
-    instruments = vectors.T[chosen] @ signals(variates.from_past, 0)
-    coordinates = left @ signals(variates.from_future, columns)
-    next_coordinates = left @ signals(variates.from_future, columns + width)
-    drives = next_coordinates / eigenvalues[chosen, None] - coordinates
-    # The error is circular in the complex plane, so each of its parts has half of the variance.
-    variances = _error_variances(drives, instruments, columns // width, rows) / 2
-    sizes = np.sum(np.abs(coordinates) ** 2, axis=1) * np.sum(np.abs(instruments) ** 2, axis=1)
-    shapes = instruments @ windows[:, columns : columns + width]
-    others = [_exponents(np.linalg.eigvals(variates.transition[:n, :n])) for n in other_orders]
+    def __init__(
+        self,
+        variates: _Canonical,
+        embedding: _Embedding,
+        windows: Float[np.ndarray, "windows three_columns"],
+        nuisance: Float[np.ndarray, "rank windows"],
+        rows: int,
+    ) -> None:
+        columns = embedding.columns
+        self.rows = rows
+        self._reach = embedding.reach
+        self._edge = _noise_edge(columns, rows)
+        needed = int(np.sum(variates.correlations**2 > self._edge))
+        self.orders = [min(needed + extra, columns) for extra in _EXTRA_STATES] if needed else []
+        self._transition = variates.transition
+        self._present = windows[:, columns : columns + len(embedding.slow_weights)]
+        count = needed + _EXTRA_STATES[1]
+        weights = (variates.from_past, variates.from_future, variates.from_future)
+        self._instruments, self._states, self._next_states = (
+            project_out(each[:count] @ part.T, nuisance)
+            for each, part in zip(weights, np.hsplit(windows, 3), strict=True)
+        )
 
-    poles = []
-    for k, index in enumerate(chosen):
-        exponent = exponents[index]
-        reach = _MATCH_ERRORS * np.sqrt(variances[k]) + _MATCH_HALF_WIDTHS * abs(exponent.real) + 1 / rows
-        nearest = [other[np.abs(other - exponent).argmin()] for other in others]
-        matches = [
-            each
-            for each in nearest
-            if abs(each - exponent) < reach and np.abs(exponents - each).argmin() == index
-        ]
-        values = np.array([exponent, *matches])
-        # A regression on n rows overstates a decay rate by about 1/n. Where the motion is unusually large, as
-        # in growth or after a kick, the bias shrinks with the error.
-        mean = complex(values.mean()) + min(1 / rows, _MAX_BIAS_ERRORS * np.sqrt(variances[k]))
-        weights = (coordinates[k] * instruments[k]).real
-        poles.append(
+    def exponents(self, order: int) -> Complex[np.ndarray, " order"]:
+        return _exponents(np.linalg.eigvals(self._transition[:order, :order]))
+
+    def poles(self, span: int, order: int, angular_range: tuple[float, float]) -> list[Pole]:
+        """Return the oscillating poles of one order that lie within the range, with first-order errors."""
+        eigenvalues, vectors = np.linalg.eig(self._transition[:order, :order])
+        exponents = _exponents(eigenvalues)
+        low, high = angular_range
+        is_resonance = np.abs(exponents.real) < _MAX_DAMPING * np.abs(exponents)
+        chosen = is_resonance & (exponents.imag > low) & (exponents.imag < high) & (eigenvalues.imag > 0)
+        if not chosen.any():
+            return []
+        left = np.linalg.pinv(vectors)[chosen]
+        instruments = vectors.T[chosen] @ self._instruments[:order]
+        coordinates = left @ self._states[:order]
+        drives = left @ self._next_states[:order] / eigenvalues[chosen, None] - coordinates
+        # The error is circular in the complex plane, so each of its parts has half of the variance.
+        variances = _error_variances(drives, instruments, self._reach, self.rows) / 2
+        instrument_powers = np.sum(np.abs(instruments) ** 2, axis=1)
+        squared_correlations = 1 / (np.sum(np.abs(coordinates) ** 2, axis=1) * instrument_powers + 1e-300)
+        shapes = instruments @ self._present
+        lengths = np.linalg.norm(shapes, axis=1) + 1e-300
+        return [
             Pole(
                 span=span,
-                exponent=mean,
-                error=float(np.sqrt(variances[k] + values.var() / 2)),
-                rows=rows,
-                shape=shapes[k] / (np.linalg.norm(shapes[k]) + 1e-300),
-                strength=float(1 / (sizes[k] * edge + 1e-300)),
-                support=len(matches) / len(others),
-                recent=_recent_rates(mean, variances[k], drives[k] * instruments[k], weights),
+                exponent=complex(exponent),
+                error=float(np.sqrt(variances[k])),
+                rows=self.rows,
+                shape=shapes[k] / lengths[k],
+                amplitude=float(2 * lengths[k] / np.sqrt(self.rows * instrument_powers[k] + 1e-300)),
+                strength=float(squared_correlations[k] / self._edge),
+                support=0.0,
+                recent=_recent_rates(
+                    exponent, variances[k], drives[k] * instruments[k], (coordinates[k] * instruments[k]).real
+                ),
             )
+            for k, exponent in enumerate(exponents[chosen])
+        ]
+
+
+def _match(pole: Pole, own: Complex[np.ndarray, " n"], other: Complex[np.ndarray, " m"]) -> complex | None:
+    """Return the exponent of another model that is the same as a pole. Each must be the other's nearest."""
+    nearest = other[np.abs(other - pole.exponent).argmin()]
+    is_mutual = np.abs(own - nearest).argmin() == np.abs(own - pole.exponent).argmin()
+    reach = _MATCH_ERRORS * pole.error + _MATCH_HALF_WIDTHS * abs(pole.rate) + 1 / pole.rows
+    return complex(nearest) if is_mutual and abs(nearest - pole.exponent) < reach else None
+
+
+def _averaged_poles(model: _SpanModel, span: int, angular_range: tuple[float, float]) -> list[Pole]:
+    """Return a span's poles, each averaged with its matches at the other orders."""
+    if not model.orders:
+        return []
+    by_order = [model.exponents(order) for order in model.orders]
+    lean, full = (model.poles(span, order, angular_range) for order in model.orders[:2])
+    chosen = [(pole, by_order[1]) for pole in full]
+    for pole in lean:
+        distances = [abs(other.exponent - pole.exponent) for other in full]
+        twin = int(np.argmin(distances)) if full else None
+        if twin is None or distances[twin] > abs(pole.rate) + _MATCH_ERRORS * (pole.error + full[twin].error):
+            continue
+        if pole.error < _CLEARLY_SHARPER * chosen[twin][0].error and _match(full[twin], *by_order[1::-1]):
+            chosen[twin] = pole, by_order[0]
+
+    poles = []
+    for pole, own in chosen:
+        matches = [match for other in by_order if (match := _match(pole, own, other)) is not None]
+        values = np.array(matches or [pole.exponent])
+        mean = complex(values.mean()) + min(_BIAS / pole.rows, _MAX_BIAS_ERRORS * pole.error)
+        shift = (pole.exponent - mean).real
+        averaged = replace(
+            pole,
+            exponent=mean,
+            error=float(_ERROR_ALLOWANCE * np.sqrt(pole.error**2 + values.var() / 2)),
+            support=(len(values) - 1) / (len(by_order) - 1),
+            recent=tuple(part._replace(rate=part.rate + shift) for part in pole.recent),
         )
+        poles.append(averaged)
     return poles
 
 
@@ -350,11 +468,10 @@ def fit_spans(
         angular_range: The lowest and the highest frequency to report.
         known_terms: Gives the forced oscillations, which are fitted beside each span's trends.
     """
-    width = timeline.values.shape[1]
     span_rows = int(ranges[0, 1] - ranges[0, 0])
-    horizon = choose_horizon(timeline, span_rows)
-    length = 2 * horizon + 1
-    fewest = max(_MIN_PRESENT_SHARE * (span_rows - length), _MIN_WINDOWS_PER_COLUMN * horizon * width)
+    embedding = _choose_embedding(timeline, span_rows)
+    length = 2 * embedding.reach + 1
+    fewest = max(_MIN_PRESENT_SHARE * (span_rows - length), _MIN_WINDOWS_PER_COLUMN * embedding.columns)
     # Spans that lie far apart share nothing, and a batch of them would only hold more rows at once.
     stride = (ranges[-1, 0] - ranges[0, 0]) / max(len(ranges) - 1, 1)
     batch_size = int(np.clip(4 * span_rows / max(stride, 1), 1, _BATCH))
@@ -363,6 +480,7 @@ def fit_spans(
         batch = ranges[first_span : first_span + batch_size]
         origin = batch[0, 0]
         windows, is_whole = windows_of(timeline, origin, batch[-1, 1], length)
+        windows = embedding.apply(windows)
         window_ranges = batch - origin - [0, length - 1]
         grams = _shared_grams(windows, window_ranges)
         usable: dict[int, tuple[slice, np.ndarray, int]] = {}
@@ -376,11 +494,12 @@ def fit_spans(
             grams[k] += 1e-13 * np.trace(grams[k]) * np.eye(grams.shape[1])
             grams[k] -= along_nuisance.T @ along_nuisance
             usable[k] = part, nuisance, int(is_whole[part].sum()) - len(nuisance)
-        variates = _canonical_variates(grams, width)
+        variates = _canonical_variates(grams)
         for k in range(len(batch)):
             if k not in usable:
                 yield None
                 continue
             part, nuisance, rows = usable[k]
             own = _Canonical(*(array[k] for array in variates))
-            yield _poles_of_span(first_span + k, own, windows[part], nuisance, rows, angular_range)
+            model = _SpanModel(own, embedding, windows[part], nuisance, rows)
+            yield _averaged_poles(model, first_span + k, angular_range)
