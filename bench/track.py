@@ -180,7 +180,7 @@ def change(generator: Generator, records: int) -> None:
 
 
 def forced(generator: Generator, records: int) -> None:
-    """A load swings 3 to 10% off the slowest mode, which has 8% damping, from 240 to 660 s of 900."""
+    """A load swings 3 to 10% off the slowest mode, which has 5% damping or more, from 240 to 660 s of 900."""
     show(
         "forcing",
         [
@@ -188,7 +188,7 @@ def forced(generator: Generator, records: int) -> None:
             "error of start and end (s)",
             "mode seen",
             "damping held",
-            "median damping (%)",
+            "damping ÷ truth",
             "false alarms",
         ],
     )
@@ -201,10 +201,14 @@ def forced(generator: Generator, records: int) -> None:
     for name, (strength, wander) in kinds.items():
         listed, errors, seen, held, dampings, alarmed = [], [], [], [], [], []
         for k in range(records):
-            grid = makers[k % len(makers)](generator)
-            frequency = grid.modal[0][slowest_mode(grid)].imag / (2 * np.pi)
+            damping = 0
+            while damping < 0.05:
+                grid = makers[k % len(makers)](generator)
+                pole = grid.modal[0][slowest_mode(grid)]
+                damping = -pole.real / abs(pole)
+            frequency = pole.imag / (2 * np.pi)
             tone = frequency * (1 + generator.choice([-1, 1]) * generator.uniform(0.03, 0.1))
-            clean = changing(grid, generator, 900, step(0.08, 0.08, 0))
+            clean = grid.ambient(generator, 900)
             response = forcing(
                 grid,
                 generator.standard_normal(grid.b.shape[1]),
@@ -227,8 +231,8 @@ def forced(generator: Generator, records: int) -> None:
                 continue
             is_seen = np.isfinite(meter.damping[:, column])
             seen.append(is_seen[during])
-            held.append(holds(meter.damping_interval[during & is_seen, column], 0.08))
-            dampings += list(100 * meter.damping[during & is_seen, column])
+            held.append(holds(meter.damping_interval[during & is_seen, column], damping))
+            dampings += list(meter.damping[during & is_seen, column] / damping)
         show(
             name,
             [
@@ -236,7 +240,7 @@ def forced(generator: Generator, records: int) -> None:
                 f"{np.median(errors):.1f}",
                 share(seen),
                 share(held),
-                f"{np.median(dampings):.1f}",
+                f"{np.median(dampings):.2f}",
                 share(alarmed),
             ],
         )

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from .track import Event, Track
 
 _MOST_EVENTS = 6  # are put into words, so that the answer fits on one screen
-_FAINT = 0.5  # of a channel's usual motion. A smaller tone could not be seen in a plot of the record.
+
+# A forced oscillation below this share of its channel's usual motion could not be seen in a plot of the record.
+_FAINT = 0.5
 _MOST_NAMED = 4  # frequencies in one sentence
 
 
@@ -31,6 +33,11 @@ def limit_of(result: Track) -> float:
 def typical_frequencies(result: Track) -> np.ndarray:
     """Return each mode's median frequency, by which sentences and figures name it."""
     return np.array([np.nanmedian(column) for column in result.frequency.T])
+
+
+def is_faint(event: Event) -> bool:
+    """Return whether an event is a forced oscillation too small to be an alarm."""
+    return event.relative_amplitude < _FAINT
 
 
 def _percent(ratio: float) -> str:
@@ -132,8 +139,8 @@ def _by_alarm(result: Track) -> list[Event]:
 def findings(result: Track) -> list[Finding]:
     """Return what the result shows, with the most alarming first."""
     ranked = _by_alarm(result)
-    faint = [event.frequency for event in ranked if event.relative_amplitude < _FAINT]
-    alarms = [event for event in ranked if not event.relative_amplitude < _FAINT]
+    faint = [event.frequency for event in ranked if is_faint(event)]
+    alarms = [event for event in ranked if not is_faint(event)]
     # The first of each kind is always among those that are put into words.
     leaders = {event.kind: k for k, event in reversed(list(enumerate(alarms)))}.values()
     worded = sorted(range(len(alarms)), key=lambda k: k not in leaders)[:_MOST_EVENTS]

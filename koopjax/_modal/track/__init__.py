@@ -4,8 +4,9 @@
 
     options    The keywords of `track`, from which its flags derive.
     series     The record as a few components at a modest rate, one set for each band of frequencies.
-    forcing    Forced oscillations: when they are present, and how they are kept out of the modes.
+    tones      The sinusoids in them, with their starts and ends.
     spans      The poles of every span, with their errors, from sums that the spans share.
+    forcing    The forced oscillations that hide among those poles, and how all are kept out of the modes.
     identity   Which poles of successive spans are one mode.
     judging    Each mode's intervals, flags and verdicts, and the events that they show.
 

@@ -3,12 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from ..._errors import InputError, check_between, refusing_unknown_options
 from ..._io.coerce import as_record
@@ -23,11 +23,11 @@ from ..._storage.codec import plain
 from ..options import band_in_hertz
 from ..phasors import in_polar_form, rotation_warnings
 from ..stamps import on_even_grid
-from . import forcing
+from . import forcing, tones
 from .identity import follow_modes
 from .judging import NOT_SEEN, Reading, events_of_mode, read_pole
 from .series import MIN_CYCLES, MIN_SPAN_ROWS, BandSeries, band_series, on_clock, plan_bands
-from .spans import Pole, fit_spans
+from .spans import Pole, choose_horizon, fit_spans
 
 _Item = TypeVar("_Item")
 
@@ -236,30 +236,73 @@ def _with_progress(items: Iterable[_Item], label: str, total: int, remedy: str =
             advance(done)
 
 
-def _waveforms(tones: Sequence[forcing.Forcing], first: int, stop: int) -> Float[np.ndarray, "terms rows"]:
-    present = (tone.waveforms(first, stop) for tone in tones if tone.first < stop and tone.stop > first)
-    return np.vstack([np.zeros((0, stop - first)), *present])
+def _fit_beside(
+    series: BandSeries, forcings: Sequence[forcing.Forcing], ranges: Int[np.ndarray, "spans 2"], label: str
+) -> list[list[Pole] | None]:
+    """Return the poles of each span, with these forcings fitted beside them."""
+    timeline = forcing.without_switching(series.components, forcings, ranges[0, 1] - ranges[0, 0])
+    fits = fit_spans(timeline, ranges, series.angular_range, partial(forcing.waveforms, forcings))
+    return list(_with_progress(fits, label, len(ranges), remedy="a longer --step"))
+
+
+def _refit(
+    series: BandSeries,
+    forcings: Sequence[forcing.Forcing],
+    earlier_forcings: Sequence[forcing.Forcing],
+    earlier_poles: list[list[Pole] | None],
+    ranges: Int[np.ndarray, "spans 2"],
+) -> list[list[Pole] | None]:
+    """Return the poles of each span, fitted again wherever the forcings differ from the earlier ones."""
+    is_affected = np.zeros(len(ranges), bool)
+    for each in set(forcings).symmetric_difference(earlier_forcings):
+        is_affected |= (ranges[:, 0] < each.stop) & (ranges[:, 1] > each.first)
+    by_span = list(earlier_poles)
+    if len(affected := np.flatnonzero(is_affected)):
+        refitted = _fit_beside(series, forcings, ranges[affected], "fitting the forced spans again")
+        for span, poles in zip(affected.tolist(), refitted, strict=True):
+            if poles is not None:
+                by_span[span] = [replace(pole, span=span) for pole in poles]
+    return by_span
+
+
+def _poles_and_forcings(
+    series: BandSeries, ranges: Int[np.ndarray, "spans 2"]
+) -> tuple[list[list[Pole] | None], list[forcing.Forcing]]:
+    """Return the poles of each span, or None where it has too few rows, and the forced oscillations."""
+    components = series.components
+    span_rows = int(ranges[0, 1] - ranges[0, 0])
+    windows = tones.scan_windows(components.length, span_rows)
+    sightings = tones.find_sightings(
+        components,
+        _with_progress(windows, "searching for forced oscillations", len(windows)),
+        choose_horizon(components, span_rows),
+        series.angular_range,
+    )
+    steady = tones.join_sightings(sightings, span_rows, components.length)
+    by_span = _fit_beside(series, steady, ranges, "fitting the spans")
+
+    runs = forcing.sharp_runs([pole for poles in by_span for pole in poles or ()], ranges)
+    examined = _with_progress(runs, "examining poorly damped oscillations", len(runs))
+    hidden = [each for run in examined for each in forcing.examine_run(components, run, ranges)]
+    forcings = forcing.distinct([*steady, *hidden])
+    refitted = _refit(series, forcings, steady, by_span, ranges)
+    # A sinusoid that leaves its sharp pole behind was a chance fit to a poorly damped mode.
+    confirmed = [each for each in hidden if forcing.explains_its_pole(each, refitted, ranges)]
+    if len(confirmed) < len(hidden):
+        forcings = forcing.distinct([*steady, *confirmed])
+        refitted = _refit(series, forcings, steady, by_span, ranges)
+    return refitted, forcings
 
 
 def _track_band(record: Record, series: BandSeries, spans: _Spans, level: float, limit: float) -> _BandResult:
     """Find one band's forced oscillations, fit its spans, and follow its modes through them."""
     assert record.dt is not None
-    components = series.components
     ranges = series.rows_within(spans.stops, spans.rows)
     span_rows = spans.rows // series.band.step
-
-    windows = forcing.scan_windows(components.length, span_rows)
-    scanned = _with_progress(windows, "searching for forced oscillations", len(windows))
-    tones = forcing.find_tones(components, scanned, span_rows, series.angular_range)
-    fits = fit_spans(
-        forcing.without_switching(components, tones), ranges, series.angular_range, partial(_waveforms, tones)
-    )
-    by_span = list(_with_progress(fits, "fitting the spans", len(ranges), remedy="a longer --step"))
+    by_span, forcings = _poles_and_forcings(series, ranges)
     fitted = np.array([poles is not None for poles in by_span])
     poles = [pole for own in by_span for pole in own or ()]
-
-    forcings = [*tones, *forcing.find_bursts(components, poles, ranges)]
-    poles, biased = forcing.separate(components, poles, forcings, ranges)
+    poles, biased = forcing.separate(series.components, poles, forcings, ranges)
     modes = follow_modes(poles, np.flatnonzero(fitted).tolist(), spans.per_length)
     seen: dict[int, list[Pole]] = defaultdict(list)
     for mode in modes:
@@ -275,7 +318,9 @@ def _track_band(record: Record, series: BandSeries, spans: _Spans, level: float,
         ]
         for mode in modes
     ]
-    return _BandResult(readings, _forced_events(record, series, forcing.merged(forcings), span_rows), fitted)
+    return _BandResult(
+        readings, _forced_events(record, series, forcing.episodes(forcings), span_rows), fitted
+    )
 
 
 def _forced_events(
@@ -292,7 +337,7 @@ def _forced_events(
     usual_motion = np.maximum(np.median(changes, axis=0), changes.mean(axis=0) / 10)
     events = []
     for each in forcings:
-        amplitudes = np.abs(each.phasors(channels)) / series.gain(each.strongest.frequency)
+        amplitudes = np.abs(forcing.phasors(each, channels)) / series.gain(each.strongest.frequency)
         relative = amplitudes / np.where(usual_motion > 0, usual_motion, np.inf)
         channel = int(relative.argmax())
         events.append(

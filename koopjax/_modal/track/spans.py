@@ -74,8 +74,9 @@ _MAX_DAMPING = 0.35  # A pole with more is part of the background, and is not ex
 _RECENT_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 _MIN_RECENT_CYCLES = 3
 
-# Spans are fitted in batches of this many, which bounds the memory whatever the length of the record.
+# Spans are fitted in batches of up to this many, which start within this many span lengths, which bounds the memory whatever the length of the record.
 _BATCH = 48
+_BATCH_LENGTHS = 3
 
 KnownTerms = Callable[[int, int], Float[np.ndarray, "terms rows"]]
 """A function that gives, for the rows from a first to a stop, waveforms that are no part of any mode."""
@@ -472,12 +473,12 @@ def fit_spans(
     embedding = _choose_embedding(timeline, span_rows)
     length = 2 * embedding.reach + 1
     fewest = max(_MIN_PRESENT_SHARE * (span_rows - length), _MIN_WINDOWS_PER_COLUMN * embedding.columns)
-    # Spans that lie far apart share nothing, and a batch of them would only hold more rows at once.
-    stride = (ranges[-1, 0] - ranges[0, 0]) / max(len(ranges) - 1, 1)
-    batch_size = int(np.clip(4 * span_rows / max(stride, 1), 1, _BATCH))
+    # A batch holds the windows of a few span lengths at most, however far apart its spans lie.
+    is_first = np.diff((ranges[:, 0] - ranges[0, 0]) // (_BATCH_LENGTHS * span_rows), prepend=-1) > 0
+    is_first[::_BATCH] = True
 
-    for first_span in range(0, len(ranges), batch_size):
-        batch = ranges[first_span : first_span + batch_size]
+    for first_span, stop_span in pairwise([*np.flatnonzero(is_first).tolist(), len(ranges)]):
+        batch = ranges[first_span:stop_span]
         origin = batch[0, 0]
         windows, is_whole = windows_of(timeline, origin, batch[-1, 1], length)
         windows = embedding.apply(windows)

@@ -17,6 +17,7 @@ _MOST_COLUMNS = 450
 _MOST_CHANNELS = 24
 _SEGMENTS_PER_SPAN = 4  # A segment of a quarter span resolves a mode's line, and still shows a burst.
 _SHOWN_OVER_FASTEST = 1.5  # The frequencies shown reach this far above the fastest oscillation.
+_CROWDING_RATIO = 12  # Below the top of a panel divided by this, a mode is squeezed against the axis.
 
 
 def _shown_modes(result: Track) -> list[int]:
@@ -63,6 +64,7 @@ def _damping_panel(axes: Axes, result: Track, k: int) -> None:
     top = max(np.nanquantile(high, 0.95), np.nanmax(damping), limit)
     bottom = min(np.nanquantile(low, 0.05), np.nanmin(np.fmin(damping, recent)), limit, 0)
     axes.set_ylim(bottom - 0.08 * (top - bottom), top + 0.08 * (top - bottom))
+    axes.yaxis.set_major_locator(round_ticks(5))
     axes.set_ylabel("damping (%)")
     title(axes, f"Mode {k + 1}, {np.nanmedian(result.frequency[:, k]):.3g} Hz")
 
@@ -120,27 +122,22 @@ def _short_time_power(result: Track, top: float) -> tuple[np.ndarray, np.ndarray
     return record.time[0] + centres * dt, frequencies, by_column.filled(np.nan)
 
 
-def spectrogram(result: Track) -> Figure:
-    """The record's power over time and frequency, with the modes and the forced oscillations drawn on it."""
-    needs.expect(result, Track)
+def _frequency_ranges(result: Track) -> list[tuple[float, float]]:
+    """Return the range of each panel, fastest first. Oscillations that lie far apart get two panels."""
     low, high = result.band
-    found = [*track_text.typical_frequencies(result), *(event.frequency for event in result.events)]
-    top = min(high, _SHOWN_OVER_FASTEST * max(found, default=high))
-    times, frequencies, power = _short_time_power(result, high)
-    decibels = 10 * np.log10(np.maximum(power, 1e-12))
-    shown = decibels[:, (frequencies >= low) & (frequencies <= top)]
-    darkest, lightest = np.nanquantile(shown if shown.size else decibels, [0.999, 0.1])
+    alarms = [event.frequency for event in result.events if not track_text.is_faint(event)]
+    found = np.sort([*track_text.typical_frequencies(result), *alarms])
+    if not len(found):
+        return [(low, high)]
+    top = min(high, _SHOWN_OVER_FASTEST * found[-1])
+    if top < _CROWDING_RATIO * found[0] or len(found) < 2:
+        return [(low, top)]
+    below = int(np.argmax(found[1:] / found[:-1]))
+    split = min(_SHOWN_OVER_FASTEST * found[below], np.sqrt(found[below] * found[below + 1]))
+    return [(split, top), (low, split)]
 
-    figure, panels = grid(1, 1, 3.4)
-    axes = panels[0, 0]
-    half_bin = high / len(frequencies) / 2
-    extent = (times[0], times[-1], -half_bin, frequencies[-1] + half_bin)
-    image = axes.imshow(
-        decibels.T, origin="lower", aspect="auto", extent=extent, cmap="Greys", vmin=lightest, vmax=darkest
-    )
-    bar = figure.colorbar(image, ax=axes, pad=0.02, ticks=round_ticks(5))
-    bar.set_label("power over the median (dB)", size=SIZE)
-    bar.ax.tick_params(labelsize=SMALL)
+
+def _mark_oscillations(axes: Axes, result: Track) -> None:
     middles = result.time - result.span / 2
     for k, column in enumerate(result.frequency.T):
         axes.plot(middles, column, ".-", c=BLUE, lw=0.9, ms=1.2, label="mode, at the middle of each span")
@@ -157,11 +154,39 @@ def spectrogram(result: Track) -> Figure:
         )
     for event in result.events:
         if event.kind == EventKind.FORCED:
-            axes.plot(
-                [event.start, event.end], [event.frequency] * 2, "|--", c=ORANGE, lw=1, label=event.kind
-            )
-    _time_axis(axes, result)
-    axes.set_ylim(low, top)
-    axes.yaxis.set_major_locator(round_ticks(6))
-    axes.set_ylabel("frequency (Hz)")
+            size = 3 if track_text.is_faint(event) else 6
+            axes.plot(event.start, event.frequency, ">", c=ORANGE, ms=size, label="forced oscillation starts")
+            axes.plot(event.end, event.frequency, "<", c=ORANGE, ms=size, label="ends")
+
+
+def spectrogram(result: Track) -> Figure:
+    """The record's power over time and frequency, with the modes and the forced oscillations drawn on it."""
+    needs.expect(result, Track)
+    ranges = _frequency_ranges(result)
+    times, frequencies, power = _short_time_power(result, result.band[1])
+    decibels = 10 * np.log10(np.maximum(power, 1e-12))
+    shown = decibels[:, (frequencies >= ranges[-1][0]) & (frequencies <= ranges[0][1])]
+    lightest, darkest = np.nanquantile(shown if shown.size else decibels, [0.1, 0.999])
+    half_bin = result.band[1] / len(frequencies) / 2
+    extent = (times[0], times[-1], -half_bin, frequencies[-1] + half_bin)
+
+    figure, panels = grid(len(ranges), 1, 2.2 + 1.2 * len(ranges), sharex=True)
+    for axes, limits in zip(panels[:, 0], ranges, strict=True):
+        image = axes.imshow(
+            decibels.T,
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            cmap="Greys",
+            vmin=lightest,
+            vmax=darkest,
+        )
+        _mark_oscillations(axes, result)
+        axes.set_ylim(limits)
+        axes.yaxis.set_major_locator(round_ticks(6))
+        axes.set_ylabel("frequency (Hz)")
+    _time_axis(panels[-1, 0], result)
+    bar = figure.colorbar(image, ax=panels[:, 0], pad=0.02, aspect=30, ticks=round_ticks(5))
+    bar.set_label("power over the median (dB)", size=SIZE)
+    bar.ax.tick_params(labelsize=SMALL)
     return finish(figure)
