@@ -1,4 +1,4 @@
-"""The rows of the bench: each draws one record, and knows its true modes."""
+"""The rows of the coverage benchmark. Each draws one record, and knows its true modes."""
 
 import os
 import sys
@@ -20,9 +20,14 @@ SENSORS = 0.1  # white noise, over the ambient level
 
 
 class Drawn(NamedTuple):
-    """`truth` is modes × (frequency, damping), and `dominant` a row of it.
+    """One record, and what is known of it.
 
-    With `alone`, the record has other modes too, which nobody knows. `seconds` is that of ambient data.
+    Attributes:
+        values: The record.
+        truth: The frequency and damping of each true mode.
+        dominant: The row of `truth` that the figures are about.
+        seconds: The length of its ambient data, which sets the bound on the error. NaN for a ringdown.
+        alone: Whether the record also has other modes, which nobody knows.
     """
 
     values: "np.ndarray | koopjax.Record"
@@ -41,7 +46,11 @@ def wecc(case: str = "base", channels: int | None = None) -> Grid:
 
 
 def _known(grid: Grid, values: np.ndarray, near: float | None, seconds: float = np.nan) -> Drawn:
-    """Without `near`, the dominant mode is the one with the tallest peak under white loads."""
+    """Return the record with its true modes.
+
+    The dominant mode is the one nearest to the frequency `near`.
+    Without it, the dominant mode is the one with the tallest peak under white loads.
+    """
     poles, pushes, shapes = grid.modal
     height = np.linalg.norm(pushes, axis=1) * np.linalg.norm(shapes, axis=0) / np.abs(poles.real)
     height = (height * (poles.imag > 3 * np.abs(poles.real)))[poles.imag > 0]
@@ -56,7 +65,8 @@ def ambient(grid: Grid, generator: Generator, minutes: float, near: float | None
 def ringdown(grid: Grid, generator: Generator, times: float, near: float | None, before: float = 0) -> Drawn:
     """Twenty seconds after a kick whose peak is so many `times` the ambient level."""
     clean = grid.ambient(generator, before + 20)
-    level, direction = size(clean), generator.standard_normal(grid.b.shape[1])
+    level = size(clean)
+    direction = generator.standard_normal(grid.b.shape[1])
     if grid.b.shape[1] == 2:
         direction = np.array([1.0, -1.0])  # one area against the other
     clean += times * level * grid.kick(direction, before + 20, before)
@@ -64,6 +74,7 @@ def ringdown(grid: Grid, generator: Generator, times: float, near: float | None,
 
 
 def coloured(generator: Generator, correlation: float) -> Drawn:
+    """A ringdown with no random loads, under sensor noise with this correlation from one row to the next."""
     grid = two_area()
     return _known(grid, sensed(generator, grid.kick([1, -1], 20), 0.02, correlation), 0.606)
 
@@ -71,7 +82,8 @@ def coloured(generator: Generator, correlation: float) -> Drawn:
 def forced(generator: Generator) -> Drawn:
     """Five minutes with a sinusoid as strong as the ambient motion, 0.05 Hz above the mode."""
     grid = two_area()
-    clean, frequency = grid.ambient(generator, 300), grid.nearest(0.606)[0] + 0.05
+    clean = grid.ambient(generator, 300)
+    frequency = grid.nearest(0.606)[0] + 0.05
     level = size(clean)
     clean += level * grid.forced([1, 0], 300, frequency)
     return _known(grid, sensed(generator, clean, SENSORS * level), 0.606, 300)
@@ -81,7 +93,8 @@ def small(generator: Generator, dampings: tuple[float, float] = (0.02, 0.12)) ->
     """Two or three modes between 0.25 and 2 Hz, in one to five channels."""
     count = generator.integers(2, 4)
     frequencies = generator.uniform(0.25, 0.6) * np.cumprod([1, *generator.uniform(1.3, 1.8, count - 1)])
-    ratios, channels = generator.uniform(*dampings, count), generator.integers(1, 6)
+    ratios = generator.uniform(*dampings, count)
+    channels = generator.integers(1, 6)
     return oscillators(frequencies, ratios, channels, generator.integers(2**31))
 
 
@@ -92,6 +105,7 @@ def network(generator: Generator) -> Grid:
 
 
 def small_coloured(generator: Generator) -> Drawn:
+    """The same as `coloured`, for random oscillators and a random correlation."""
     grid = small(generator)
     clean = grid.kick(generator.standard_normal(len(grid.a)), 20)
     return _known(grid, sensed(generator, clean, 0.02, generator.uniform(0.5, 0.9)), None)
@@ -124,10 +138,13 @@ def _background(name: str) -> np.ndarray:
 
 def on_real(generator: Generator, name: str) -> Drawn:
     """Any 20 s of a real record, plus a ringdown of 5 to 20 times each channel's level about its trend."""
-    whole, time = _background(name), np.arange(600) * DT
-    values = whole[(first := generator.integers(len(whole) - len(time))) : first + len(time)]
+    whole = _background(name)
+    time = np.arange(600) * DT
+    first = generator.integers(len(whole) - len(time))
+    values = whole[first : first + len(time)]
     level = (values - np.vander(time, 2) @ np.polyfit(time, values, 1)).std(axis=0)
-    frequency, damping = truth = generator.uniform([0.3, 0.03], [1.0, 0.1])
+    truth = generator.uniform([0.3, 0.03], [1.0, 0.1])
+    frequency, damping = truth
     pole = 2 * np.pi * frequency * (1j - damping / np.sqrt(1 - damping**2))
     shape = level * generator.uniform(0.3, 1, len(level)) * np.exp(2j * np.pi * generator.random(len(level)))
     wave = generator.uniform(5, 20) * np.outer(np.exp(pole * time), shape).real

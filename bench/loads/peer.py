@@ -7,7 +7,8 @@ import numpy as np
 from scipy import signal
 
 os.environ["TQDM_DISABLE"] = "1"
-_STEP, _BLOCK_ROWS = 6, 12
+_STEP = 6
+_BLOCK_ROWS = 12
 
 
 def by_pyoma(values: np.ndarray, dt: float, order: int) -> list[list]:

@@ -1,4 +1,4 @@
-"""How often the intervals of `koopjax.modes` hold under load noise, as the tables of docs/modes.md.
+"""How often the intervals of `koopjax.modes` hold under load noise, for docs/modes-coverage.md.
 
     OMP_NUM_THREADS=1 python bench/loads/run.py FOLDER [ROW ...] [--records N] [--seed S] [--pyoma ORDER]
 
@@ -32,6 +32,7 @@ def by_koopjax(drawn: Drawn) -> tuple[list[list], str]:
 
 
 def extend(path: Path, name: str, records: int, seed: int, order: int | None) -> list[dict]:
+    """Fit the records that the row's file still lacks, append them to it, and return all its entries."""
     done = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
     for k in range(len(done), records):
         drawn = CASES[name](np.random.default_rng([seed, zlib.crc32(name.encode()), k]))

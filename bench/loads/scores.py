@@ -1,11 +1,16 @@
-"""From the stored modes of a row's records to its figures."""
+"""The figures of one row, from the stored modes of its records.
+
+An entry describes one record. Each of its modes is a list: frequency and damping, the lower ends of their
+intervals, the upper ends, the flags and the verdict.
+"""
 
 import numpy as np
 
-from koopjax._results.modes import DOUBTS
+from koopjax._results.mode_flags import DOUBTS
 
 
 def _poles(points: np.ndarray) -> np.ndarray:
+    """Return exponents over 2π, from pairs of frequency and damping."""
     return points[..., 0] * (1j - points[..., 1] / np.sqrt(1 - points[..., 1] ** 2))
 
 
@@ -22,7 +27,8 @@ def _holds(modes: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def _dominant(entry: dict) -> np.ndarray | None:
     """The trusted mode that stands for the dominant one: within a fifth of it, and nearer to no other."""
-    modes, pole = _trusted(entry), _poles(np.array(entry["dominant"]))
+    modes = _trusted(entry)
+    pole = _poles(np.array(entry["dominant"]))
     away = np.abs(_poles(modes) - pole)
     others = np.abs(_poles(modes)[:, None] - _poles(np.array(entry["truth"]))).min(axis=1)
     mine = (away < 0.2 * abs(pole)) & (away <= others + 1e-12)
@@ -30,12 +36,15 @@ def _dominant(entry: dict) -> np.ndarray | None:
 
 
 def _of_dominant(entries: list[dict]) -> list[str]:
+    """Return the coverage, error and width for the dominant mode, where it is found without doubt."""
     found = [(mode, entry) for entry in entries if (mode := _dominant(entry)) is not None]
     parts = [f"dominant unflagged {len(found) / len(entries):.1%}"]
     if not found:
         return parts
-    modes, truth = np.array([m for m, _ in found]), np.array([e["dominant"] for _, e in found])
-    errors, halves = modes[:, :2] - truth, (modes[:, 4:6] - modes[:, 2:4]) / 2
+    modes = np.array([m for m, _ in found])
+    truth = np.array([e["dominant"] for _, e in found])
+    errors = modes[:, :2] - truth
+    halves = (modes[:, 4:6] - modes[:, 2:4]) / 2
     parts.append("held {:.1%} {:.1%}".format(*_holds(modes, truth).mean(axis=0)))
     parts.append("rms error {:.4f} Hz {:.2f} points".format(*np.sqrt(np.mean(errors**2, axis=0)) * [1, 100]))
     # The factor by which every interval could shrink, and still hold 95%.
@@ -48,9 +57,12 @@ def _of_dominant(entries: list[dict]) -> list[str]:
 
 def _of_all(entries: list[dict]) -> list[str]:
     """Each trusted mode against the nearest true one, and against any."""
-    held, missed, astray = [], [], []
+    held = []
+    missed = []
+    astray = []
     for entry in entries:
-        modes, truth = _trusted(entry), np.array(entry["truth"])
+        modes = _trusted(entry)
+        truth = np.array(entry["truth"])
         held.append(_holds(modes, truth[np.abs(_poles(modes)[:, None] - _poles(truth)).argmin(axis=1)]))
         each = _holds(modes[:, None], truth)
         missed.append(~each.all(axis=2).any(axis=1))
@@ -66,6 +78,7 @@ def _of_all(entries: list[dict]) -> list[str]:
 
 
 def _of_verdicts(entries: list[dict]) -> list[str]:
+    """Return the false alarms if all modes are well damped, or else the true alarms of a fixed grid."""
     below = [np.array([mode[0] for mode in entry["modes"] if mode[7] == "below"]) for entry in entries]
     if all(min(damping for _, damping in entry["truth"]) > 0.05 for entry in entries):
         natural = [any(m[7] == "below" and "sustained" not in m[6] for m in e["modes"]) for e in entries]

@@ -71,7 +71,8 @@ def sensed(generator, values, sigma, correlation=0.0):
 
 def oscillators(frequencies, dampings, channels, seed=0):
     """A small system with these modes and random shapes, under as many loads as it has states."""
-    generator, a = np.random.default_rng(seed), np.zeros((2 * len(frequencies),) * 2)
+    generator = np.random.default_rng(seed)
+    a = np.zeros((2 * len(frequencies),) * 2)
     for k, (frequency, damping) in enumerate(zip(frequencies, dampings, strict=True)):
         turn = 2 * np.pi * frequency
         rate = -turn * damping / np.sqrt(1 - damping**2)
@@ -94,9 +95,12 @@ def machines(generator, count, memory=0.0):
     inertia = generator.uniform(1, 4, count)
     stiffness = (np.diag(ties.sum(axis=1)) - ties) / inertia[:, None]
     stiffness *= (2 * np.pi * generator.uniform(1, 1.8)) ** 2 / np.linalg.eigvals(stiffness).real.max()
-    none, each, friction = np.zeros((count, count)), np.eye(count), generator.uniform(0.1, 0.8, count)
+    none = np.zeros((count, count))
+    each = np.eye(count)
+    friction = generator.uniform(0.1, 0.8, count)
     a = np.block([[none, each], [-stiffness, -np.diag(friction)]])
-    b, c = np.vstack([none, np.diag(1 / inertia)]), np.hstack([none, each])
+    b = np.vstack([none, np.diag(1 / inertia)])
+    c = np.hstack([none, each])
     if not memory:
         return Grid(a, b, c)
     a = np.block([[a, b], [0 * b.T, -np.diag(generator.uniform(0.7, 1.4, count)) / memory]])

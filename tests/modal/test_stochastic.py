@@ -107,7 +107,8 @@ def test_forcing_is_a_term_of_its_own(wander):
 def test_disturbances_are_found_and_their_ringdowns_used():
     kicks = 30 * (GRID.kick(PUSH, 120, 30) + GRID.kick([0, 1, 1, 0], 120, 80))
     values = ambient(2, 120, extra=kicks)
-    found, calm = koopjax.modes(values, DT), koopjax.modes(ambient(2, 120), DT)
+    found = koopjax.modes(values, DT)
+    calm = koopjax.modes(ambient(2, 120), DT)
     assert_found(found)
     np.testing.assert_allclose(found.disturbances, [30, 80], atol=1)
     assert np.ptp(found.damping_interval, axis=1).max() < np.ptp(calm.damping_interval, axis=1).min() / 2
@@ -116,7 +117,8 @@ def test_disturbances_are_found_and_their_ringdowns_used():
 
 
 def test_gaps_drifting_angles_and_many_channels():
-    grid, generator = oscillators([0.3, 0.7], [0.05, 0.04], 200), np.random.default_rng(3)
+    grid = oscillators([0.3, 0.7], [0.05, 0.04], 200)
+    generator = np.random.default_rng(3)
     values = ambient(3, 200, grid)
     values[:, :100] += size(values) * np.cumsum(np.cumsum(generator.standard_normal(6000)) / 300)[:, None]
     values *= 10.0 ** generator.integers(-3, 4, 200)
@@ -128,7 +130,8 @@ def test_a_known_input_is_no_noise():
     probe = np.repeat(generator.choice([-1.0, 1.0], 400), 9)
     response = GRID.response(np.outer(probe, PUSH))
     values = np.column_stack([ambient(4, 120, extra=10 * response / size(response)), probe])
-    known, blind = koopjax.modes(values, DT, inputs=[4]), koopjax.modes(values[:, :4], DT)
+    known = koopjax.modes(values, DT, inputs=[4])
+    blind = koopjax.modes(values[:, :4], DT)
     assert_found(known)
     assert np.ptp(known.damping_interval[0]) < np.ptp(blind.damping_interval[0]) / 3
     with pytest.raises(koopjax.InputError, match="takes no inputs"):
@@ -192,7 +195,8 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_errors_are_as_large_as_the_intervals_say(kind):
-    records, errors = 50, []
+    records = 50
+    errors = []
     for grid, values in map(KINDS[kind], range(100, 100 + records)):
         found = koopjax.modes(values, DT)
         for truth in grid.truth[grid.truth[:, 1] < 0.2]:

@@ -314,7 +314,7 @@ class Envelope:
         return bool(contrast > _MIN_BURST_OVER_QUIET and has_shape_of_burst and not resonates)
 
     def stands_alone(self) -> bool:
-        """Return whether the oscillation is absent for a part of the record, and leaves no resonance there."""
+        """Return whether the oscillation is absent for a part of the record, and nothing resonates then."""
         course = self.course
         return (course.starts_inside or course.ends_inside) and not self._when_quiet()[1]
 
