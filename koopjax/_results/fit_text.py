@@ -37,8 +37,8 @@ def frequency_unit(fit: "Fit") -> str:
 
 
 def _plus_minus(value: float, interval: np.ndarray, whole_range: float) -> str:
-    """Return the value with the longer side of its interval, or a word if that is all that it could be."""
-    if interval[1] - interval[0] >= whole_range:
+    """Return the value with the longer side of its interval, or a word if that spans half of the range."""
+    if interval[1] - interval[0] >= whole_range / 2:
         return f"{value:.3g}, not determined"
     return with_spread(value, max(interval[1] - value, value - interval[0]))
 
@@ -108,9 +108,9 @@ def mode_rows(fit: "Fit", indices: np.ndarray | None = None) -> list[list[str]]:
             [
                 _frequency(fit, index),
                 _damping(fit, index),
-                to_spread(100 * fit.uncorrected_damping[index], reach),
+                to_spread(100 * fit.uncorrected_damping[index], min(reach, 1)),
                 f"{100 - of_process}%, {of_process}%",
-                percent(2 * fit.energy[index]),
+                percent(min(2 * fit.energy[index], 1)),
                 "yes" if fit.reliable[index] else f"no: {fit.doubts[index]}",
             ]
         )

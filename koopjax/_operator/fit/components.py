@@ -26,7 +26,7 @@ from .windows import symmetric_root
 _FEW_CHANNELS = 32
 # From this many on the record is reduced however long it is, as the cost grows with their cube.
 _MANY_CHANNELS = 100
-_ROWS_FOR_EACH_CHANNEL = 20
+_ROWS_FOR_EACH_CHANNEL = 10
 # The decomposition takes about half a minute at this size.
 _LARGEST_SIDE = 4096
 _MOST_COMPONENTS = 64

@@ -7,11 +7,13 @@ regression. The error from process noise is added last. The analytic variance is
 first order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PyTree, UInt64
 
@@ -65,7 +67,7 @@ class LevelRefit(NamedTuple):
         solution: Takes the changes in the filters' products to those in the sources' variance factors.
         scatter: A root of the covariance that the factors have besides.
         loadings: Each source's effect on a row, if the noise is additive.
-        correlation: Each source's correlation between the blocks of a window, times the number of windows.
+        correlation: Each source's autocorrelation, as far as a window sees it, times the number of windows.
         gram_by_source: Each source's Gram matrix, in place of those two under a nonlinear dictionary.
     """
 
@@ -74,21 +76,22 @@ class LevelRefit(NamedTuple):
     solution: Float[Array, "estimated n"]
     scatter: Float[Array, "estimated estimated"]
     loadings: Float[Array, "estimated f"] | None
-    correlation: Float[Array, "estimated blocks blocks"] | None
+    correlation: Float[Array, "estimated lags"] | None
     gram_by_source: Float[Array, "estimated size size"] | None
 
-    def correction(self, change: Array, normals: Array) -> Float[Array, "size size"]:
+    def correction(self, change: Array, normals: Array, size: int) -> Float[Array, "size size"]:
         """Return by how much this realization's correction exceeds the record's."""
-        products = jnp.sum(self.innovation * (change @ self.retrodiction), axis=0)
+        products = jnp.sum(self.innovation * (change @ self.retrodiction.astype(change.dtype)), axis=0)
         factors = self.solution @ products + self.scatter @ normals
         if self.loadings is None or self.correlation is None:
             assert self.gram_by_source is not None
             return jnp.tensordot(factors, self.gram_by_source, 1)
-        blocks = self.correlation.shape[1]
-        # Blocks depend on their lag alone, so one product a lag is enough.
-        by_lag = (self.loadings.T * (factors * self.correlation[:, 0].T)[:, None]) @ self.loadings
-        lags = jnp.abs(jnp.arange(blocks) - jnp.arange(blocks)[:, None])
-        return by_lag[lags].swapaxes(1, 2).reshape(blocks * self.loadings.shape[1], -1)
+        # Blocks depend on their lag alone, and are zero beyond the noise's memory.
+        by_lag = (self.loadings.T * (factors * self.correlation.T)[:, None]) @ self.loadings
+        blocks = np.arange(size // self.loadings.shape[1])
+        lags = np.abs(blocks - blocks[:, None])[:, None, :, None]
+        terms = (jnp.where(lags == lag, block[:, None], 0) for lag, block in enumerate(by_lag))
+        return functools.reduce(jnp.add, terms).reshape(size, size)
 
 
 class Directions(NamedTuple):
@@ -164,10 +167,9 @@ class CorrectedFit(NamedTuple):
         size = len(self.signal)
         order = self.to_state.shape[1]
         inputs = self.to_inputs.shape[1]
-        whole = change.change.astype(jnp.float64)
-        signal = self.signal + self.change_scale * whole[:size, :size]
+        signal = self.signal + self.change_scale * change.change[:size, :size].astype(jnp.float64)
         if self.level is not None and change.level is not None:
-            signal -= self.level.correction(whole, change.level)
+            signal -= self.level.correction(change.change, change.level, size)
         times_signal = _multiplier(signal, self.instruments)
         solve = solvers.unbatched(lambda matrix, right: jnp.linalg.solve(matrix, right))
 

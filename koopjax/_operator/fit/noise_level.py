@@ -18,7 +18,6 @@ Where random forces far outweigh the sensor noise, that estimate is rough. But a
 noise cannot exceed the record's quietest direction, so the estimate and its error are kept within that range.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -38,7 +37,7 @@ from .windows import (
 # The past starts with about this many values, which can hold a few modes. It is doubled while the states that
 # are found fill more than _MOST_FILLED of it, up to _LARGEST_PAST values. These trade cost against the risk
 # of missing weak states, which would be counted as noise.
-_SMALLEST_PAST = 16
+_SMALLEST_PAST = 15
 _LARGEST_PAST = 64
 _MOST_FILLED = 0.6
 # Real channels move together, so however many there are, they show few states without their recent past. On
@@ -119,7 +118,7 @@ def estimate_noise_level(
     if longest < 1 or len(window_starts(rows, starts, 3)) < _ROWS_FOR_EACH_VALUE * channels:
         return None
 
-    lags = min(max(math.ceil(_SMALLEST_PAST / outputs), fewest), longest)
+    lags = min(max(_SMALLEST_PAST // outputs, fewest), longest)
     while True:
         level = _estimate(values, starts, trend, sources, inputs, lags)
         if level.states <= _MOST_FILLED * lags * outputs or lags == longest:

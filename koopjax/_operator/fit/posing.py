@@ -78,9 +78,7 @@ def _level_refit(problem: FitProblem, stack_length: int, stack_windows: int) -> 
     if problem.gram_by_source is None:
         estimated = slice(len(level.factors))
         loadings = signal.sensors.given.loadings[estimated] @ products.whitening.forward
-        correlation = (
-            products.count * signal.sensors.given.block_correlation(products.layout.length)[estimated]
-        )
+        correlation = products.count * signal.sensors.given.correlation[estimated, : products.layout.length]
     return graph.LevelRefit(
         on_stack(level.innovation),
         on_stack(level.retrodiction),

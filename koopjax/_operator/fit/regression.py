@@ -272,6 +272,13 @@ class _Powers:
         whitened = self.along(inverse_root(self.recorded))
         return int(np.sum(np.linalg.eigvalsh(whitened.signal - whitened.chance) > 0))
 
+    def count_leading_significant(self) -> int:
+        """Return how many of the first directions span a space in which every direction is significant."""
+        size = np.sqrt(np.abs(np.diag(self.recorded)))
+        excess = (self.signal - self.chance) / np.outer(size, size)
+        counts = range(len(excess), 0, -1)
+        return next((count for count in counts if np.linalg.eigvalsh(excess[:count, :count])[0] > 0), 0)
+
 
 def solve_regression(products: LaggedProducts, rank: Rank, *, rank_by_noise: bool) -> Regression:
     """Choose the state and solve for Θ.
@@ -303,7 +310,10 @@ def solve_regression(products: LaggedProducts, rank: Rank, *, rank_by_noise: boo
     strengths = strengths[::-1]
     directions = metric @ directions[:, ::-1]
 
-    order = _choose_order(rank, strengths, significant, spanned.shape[1], products.count)
+    if isinstance(rank, str) and rank == "auto":
+        order = powers.along(directions[:, :significant]).count_leading_significant()
+    else:
+        order = _given_order(rank, strengths, spanned.shape[1], products.count)
     if instruments is not None and order > significant and (rank is None or order > len(projected)):
         raise InstrumentsTooWeak
 
@@ -403,12 +413,10 @@ def _metric(products: LaggedProducts, rank_by_noise: bool) -> np.ndarray:
     return products.on_delayed_features(linalg.solve_triangular(noise_root, backward.T, trans="T").T)
 
 
-def _choose_order(rank: Rank, strengths: np.ndarray, significant: int, spanned: int, count: int) -> int:
-    """Return the number of states that the option `rank` gives."""
+def _given_order(rank: Rank, strengths: np.ndarray, spanned: int, count: int) -> int:
+    """Return the number of states for a rank that is a number, a share of the energy, or None."""
     if rank is None:
         return spanned
-    if isinstance(rank, str) and rank == "auto":
-        return significant
     # A direction whose corrected power is not positive can still be kept, and is then flagged.
     lengths = np.sqrt(np.maximum(strengths, np.finfo(float).tiny)) * (np.arange(len(strengths)) < spanned)
     return choose_rank(rank, lengths, np.zeros_like(lengths), (count, len(lengths)))[0]

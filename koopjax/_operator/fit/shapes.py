@@ -35,12 +35,17 @@ def _channel_weights(problem: FitProblem) -> np.ndarray:
 
 
 def energy_shares(problem: FitProblem) -> np.ndarray:
-    """Return the share of the channels' motion that each eigenvalue holds."""
+    """Return the share of the channels' motion that each eigenvalue would give on its own.
+
+    Nearly parallel modes cancel each other, so the shares need not sum to 1. None is given as more than that.
+    """
     regression = problem.regression
     _, right, left = regression.modes
+    weights = _channel_weights(problem)
     power = np.abs(np.sum(right.conj() * (right @ regression.state_gram), axis=1))
-    energy = power * (np.abs(left @ regression.output_loadings) ** 2 @ _channel_weights(problem))
-    return energy / (energy.sum() or 1)
+    energy = power * (np.abs(left @ regression.output_loadings) ** 2 @ weights)
+    total = np.sum(problem.signal.surrogate[:, : regression.outputs] ** 2 @ weights)
+    return np.minimum(energy / (total or 1), 1)
 
 
 def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | None) -> Shapes:

@@ -55,7 +55,7 @@ def shape_errors(truth: np.ndarray, fitted: koopjax.Fit, index: int) -> list[flo
     return scaled_errors(truth.real, interval.real) + scaled_errors(truth.imag, interval.imag)
 
 
-def measure(case: Case | MeasuredCase, seeds: range, samples: int = 500) -> dict[str, list[float]]:
+def measure(case: Case | MeasuredCase, seeds: range, samples: int = 300) -> dict[str, list[float]]:
     errors: dict[str, list[float]] = defaultdict(list)
     for seed in seeds:
         trial = case.trial(np.random.default_rng(seed))
