@@ -37,9 +37,13 @@ class Backtest:
         uncorrected_by_step: `held_uncorrected` for each of `steps`.
         widening: The mean factor by which the errors changed the band's width.
         error: The forecast's, for each of `steps`.
+        error_of_operator: That of the operator's forecast alone.
         error_of_mean: That of forecasting the record's mean.
         error_of_last_value: That of forecasting that nothing changes.
         useful_steps: The horizon up to which the forecast beats both of those.
+        useful_steps_of_operator: The same for the operator's forecast alone.
+        operator_weight: The mean weight of that in the forecast. It is below 1 only where the operator
+            describes the record poorly, and autoregressions of the readings have the rest.
     """
 
     origins: int
@@ -51,9 +55,12 @@ class Backtest:
     uncorrected_by_step: np.ndarray
     widening: float
     error: np.ndarray
+    error_of_operator: np.ndarray
     error_of_mean: np.ndarray
     error_of_last_value: np.ndarray
     useful_steps: int
+    useful_steps_of_operator: int
+    operator_weight: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,6 +128,7 @@ class Prediction:
                 "held": self.check.held_by_step,
                 "held_uncorrected": self.check.uncorrected_by_step,
                 "error": self.check.error,
+                "error_of_operator": self.check.error_of_operator,
                 "error_of_mean": self.check.error_of_mean,
                 "error_of_last_value": self.check.error_of_last_value,
             }
@@ -151,7 +159,7 @@ class Forecast(Prediction, Result):
         return self._with_source(f"a forecast from the fit of {self._size()}")
 
     def _overview(self) -> tuple[list[str], list[list[str]]]:
-        sentences = [forecast_text.headline(self, self.record), forecast_text.about_check(self)]
+        sentences = forecast_text.sentences(self, self.record)
         return [self._title(), *sentences], forecast_text.channel_rows(self, self.record)
 
     def _method_notes(self) -> list[str]:

@@ -92,6 +92,25 @@ def about_check(ahead: "Prediction") -> str:
     )
 
 
+def about_blend(ahead: "Prediction", record: Record) -> str:
+    """Return how much of the forecast is the operator's, or nothing if all of it is."""
+    check = ahead.check
+    if check is None or check.operator_weight == 1:
+        return ""
+    alone = "does not beat those rules"
+    if check.useful_steps_of_operator:
+        alone = f"beats those rules up to {duration(check.useful_steps_of_operator, record.dt)} ahead"
+    return (
+        f"The operator describes this record only in part, and by itself it {alone}. It has "
+        f"{check.operator_weight:.0%} of the weight, and autoregressions of the readings have the rest."
+    )
+
+
+def sentences(ahead: "Prediction", record: Record) -> list[str]:
+    """Return the findings, with the answer first."""
+    return list(filter(None, [headline(ahead, record), about_blend(ahead, record), about_check(ahead)]))
+
+
 def about_band(ahead: "Prediction") -> str:
     """Return what the band is for, and what causes it."""
     shares = ahead.shares
@@ -132,4 +151,4 @@ def describe(ahead: "Prediction", record: Record, title: str = "") -> str:
         table += (
             f"\nNot shown: {hidden:,} more channel{'' if hidden == 1 else 's'}. {where_the_rest_is(record)}"
         )
-    return "\n\n".join(filter(None, [title, f"{headline(ahead, record)}\n{about_check(ahead)}", table]))
+    return "\n\n".join(filter(None, [title, "\n".join(sentences(ahead, record)), table]))

@@ -8,6 +8,7 @@ The steps run in this order, and docs/forecast.md explains the method:
 4. `autoregression` predicts whatever the filter's errors still have in common from row to row.
 5. `predictor` rolls the model forward, and gives the variance that noise and the start cause.
 6. `realizations` rolls the fit's realizations forward in the graph, for the operator's error.
-7. `backtest` repeats all this from earlier rows of the record, and corrects the band by the outcome.
-8. `api` puts the result together.
+7. `fallback` forecasts without the operator, for a record that the operator describes poorly.
+8. `backtest` repeats all this from earlier rows of the record. Its errors set the blend and correct the band.
+9. `api` puts the result together.
 """

@@ -1,5 +1,6 @@
 """The work of `Fit.forecast`, from the request to the result."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from ..._runtime import devices
 from ..._runtime.memory import reporting_exhaustion
 from ..._runtime.threads import single_threaded_blas
 from ..fit.windows import inverse_root
-from .backtest import ROUNDING, backtest, capped, critical_values
+from .backtest import ROUNDING, Correction, Forecaster, backtest, blended_variance, capped, critical_values
+from .fallback import fit_fallback
 from .kalman import Filtered
 from .predictor import Predictor, build_predictor
 from .realizations import Realizations, path_from
@@ -104,9 +106,9 @@ def _follow(fit: Fit, predictor: Predictor, start: Start, inputs: np.ndarray) ->
     )
 
 
-def _surprise(predictor: Predictor, record: tuple[Series, Filtered], course: _Course) -> float:
+def _surprise(forecaster: Forecaster, course: _Course) -> float:
     """Return how many times the record's mean square the latest innovations have, or 1 if that is usual."""
-    series, filtered = record
+    _, predictor, _, series, filtered, *_ = forecaster
     recent = course.filtered.innovations[predictor.settled :][-_RECENT_READINGS:]
     usual = filtered.innovations[series.ages >= predictor.settled]
     whitening = inverse_root(usual.T @ usual / len(usual))
@@ -165,6 +167,64 @@ def _notes(fit: Fit, predictor: Predictor, start: Start) -> list[str]:
     return notes
 
 
+def _prepare(fit: Fit, steps: int, readings: int, device: devices.Device) -> tuple[Forecaster, float]:
+    """Model the record for forecasts from so many readings. The operator's growth is returned too."""
+    system, series = build_system(fit)
+    growth = _growth(system, steps)
+    predictor, filtered = build_predictor(fit, system, series)
+    realizations = Realizations(fit, predictor, device)
+    variance = predictor.noise_variance(steps)
+    # White innovations show that the operator describes the record, and then nothing can improve on it.
+    fallback = fit_fallback(system, series) if predictor.innovations.lags else None
+    if fallback is not None and readings < fallback.lags:
+        fallback = None
+    of_fallback = (
+        np.zeros((steps, 1)) if fallback is None else fallback.variance(steps) + system.unobserved_variance
+    )
+    return Forecaster(fit, predictor, realizations, series, filtered, variance, fallback, of_fallback), growth
+
+
+def _combine(
+    forecaster: Forecaster, course: _Course, correction: Correction, surprise: float
+) -> tuple[np.ndarray, np.ndarray, VarianceShares]:
+    """Return the forecast, the half-width of its band, and the band's causes."""
+    fit, predictor, realizations, _, _, variance, fallback, of_fallback = forecaster
+    system = predictor.system
+    readings = len(course.series.observed)
+    steps = np.arange(1, len(course.states) + 1)
+    weight = correction.weight.at(steps)
+    motion = course.motion
+    if fallback is not None:
+        rolled = itertools.islice(fallback.roll(course.series, np.array([readings - 1])), len(steps))
+        motion = weight * motion + (1 - weight) * (np.vstack(list(rolled)) @ fallback.to_channels)
+    mean = motion + course.trend
+
+    path = path_from(predictor, course.series, course.filtered, readings - 1, course.states)
+    sizes = np.linalg.norm(system.to_channels, axis=0)
+    of_operator = correction.operator.at(steps) * capped(
+        realizations.variance(path, slice(None)), course.motion, sizes
+    )
+    of_operator = weight**2 * (of_operator + course.leverage[:, None] * variance.equilibrium)
+    if system.projection is not None:
+        # A wide record's pattern across the channels was fitted to the same noisy rows.
+        extent = np.sum((course.states @ system.observation) ** 2, axis=1) / len(fit.record.values)
+        of_operator += extent[:, None] * system.unobserved_variance
+    of_start = predictor.start_variance(readings, len(steps), slice(None))
+    of_noise = blended_variance(weight, surprise * variance.noise, surprise * of_fallback)
+    total = (
+        blended_variance(weight, surprise * variance.noise + of_start, surprise * of_fallback) + of_operator
+    )
+
+    critical = critical_values(
+        fit.settings["level"], steps, len(fit.record.values), not predictor.innovations.lags
+    )
+    reach = critical[:, None] * correction.width.at(steps) * np.sqrt(total) + ROUNDING * np.abs(mean)
+    operator_share = np.mean(of_operator / total, axis=1)
+    noise_share = np.mean(of_noise / total, axis=1)
+    start_share = np.maximum(1 - operator_share - noise_share, 0)
+    return mean, reach, VarianceShares(operator=operator_share, start=start_share, noise=noise_share)
+
+
 @reporting_exhaustion()
 def forecast(fit: Fit, steps: int | str, start: Any, inputs: Any) -> Forecast:
     """Return the forecast. `Fit.forecast` describes the arguments."""
@@ -184,41 +244,20 @@ def forecast(fit: Fit, steps: int | str, start: Any, inputs: Any) -> Forecast:
     device = devices.local(devices.find_devices("cpu" if fit.settings["device"] == "cpu" else "auto"))[0]
 
     with jax.enable_x64(), single_threaded_blas(), stage("forecasting"):
-        system, series = build_system(fit)
-        growth = _growth(system, ahead)
-        predictor, filtered = build_predictor(fit, system, series)
-        realizations = Realizations(fit, predictor, device)
+        forecaster, growth = _prepare(fit, ahead, len(begin.values), device)
+        predictor = forecaster.predictor
+        check, correction = backtest(forecaster)
         course = _follow(fit, predictor, begin, future)
-        variance = predictor.noise_variance(ahead)
-        of_start = predictor.start_variance(len(begin.values), ahead, slice(None))
-        check, correction = backtest(fit, predictor, realizations, series, filtered, variance)
-        path = path_from(predictor, course.series, course.filtered, len(begin.values) - 1, course.states)
-        of_realizations = realizations.variance(path, slice(None))
-        surprise = _surprise(predictor, (series, filtered), course)
+        surprise = _surprise(forecaster, course)
+        mean, reach, shares = _combine(forecaster, course, correction, surprise)
 
-    numbers = np.arange(1, ahead + 1)
-    operator_factor, width_factor = correction.at(numbers)
-    sizes = np.linalg.norm(system.to_channels, axis=0)
-    of_operator = operator_factor * capped(of_realizations, course.motion, sizes)
-    of_operator += course.leverage[:, None] * variance.equilibrium
-    if system.projection is not None:
-        # A wide record's pattern across the channels was fitted to the same noisy rows.
-        extent = np.sum((course.states @ system.observation) ** 2, axis=1) / len(record.values)
-        of_operator += extent[:, None] * system.unobserved_variance
-    of_noise = surprise * variance.noise
-    total = of_noise + of_start + of_operator
-    mean = course.motion + course.trend
-    critical = critical_values(level, numbers, len(record.values), not predictor.innovations.lags)
-    reach = critical[:, None] * width_factor * np.sqrt(total) + ROUNDING * np.abs(mean)
-
-    def share(part: np.ndarray) -> np.ndarray:
-        by_step = np.divide(part, total, out=np.zeros_like(total), where=total > 0).mean(axis=1)
-        return np.pad(by_step, (begin.borrowed, 0), mode="edge")[:count]
+    def with_borrowed(by_step: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.repeat(by_step[:1], begin.borrowed, axis=0), by_step])[:count]
 
     known = len(begin.values) - begin.borrowed
     channels = mean.shape[1]
     mean = np.vstack([begin.values[known:, :channels], mean])[:count]
-    reach = np.pad(reach, ((begin.borrowed, 0), (0, 0)), mode="edge")[:count]
+    reach = with_borrowed(reach)
     shown = slice(max(known - max(_SHOWN_READINGS, 2 * count), 0), known)
     doubts = _doubts(check, predictor, ahead, level, growth, surprise)
     return Forecast(
@@ -233,8 +272,8 @@ def forecast(fit: Fit, steps: int | str, start: Any, inputs: Any) -> Forecast:
         level=level,
         check=check,
         doubts=tuple(map(str, doubts)),
-        shares=VarianceShares(operator=share(of_operator), start=share(of_start), noise=share(of_noise)),
-        samples=realizations.count,
+        shares=VarianceShares(**{name: with_borrowed(part) for name, part in vars(shares).items()}),
+        samples=forecaster.realizations.count,
         start_row=None if begin.rows is None else begin.rows.start + known - 1,
         recent_time=begin.time[shown].copy(),
         recent=begin.values[shown, :channels].copy(),

@@ -11,7 +11,7 @@ from ..._results.fit import Fit
 from ..._results.forecast import Forecast, Prediction
 from . import needs
 from .names import labels, shorten
-from .style import BLUE, GREY, INK, ORANGE, PALE, VERMILION, finish, grid, log_axis, title
+from .style import BLUE, GREEN, GREY, INK, ORANGE, PALE, VERMILION, finish, grid, log_axis, title
 
 _CHANNELS_SHOWN = 4
 # A band of more steps than this is drawn by its extremes in as many pieces, about one for each pixel.
@@ -99,9 +99,11 @@ def forecast_check(result: Result) -> Figure:
         horizons, check.error_of_last_value, c=VERMILION, lw=1, ls="-.", marker=marker, label="last value"
     )
     right.plot(horizons, check.error, c=BLUE, lw=1.2, marker=marker)
-    log_axis(right, "y", check.error, check.error_of_mean, check.error_of_last_value)
+    if check.operator_weight < 1:
+        right.plot(horizons, check.error_of_operator, c=GREEN, lw=1, marker=marker, label="operator alone")
+    log_axis(right, "y", check.error, check.error_of_operator, check.error_of_mean, check.error_of_last_value)
     title(right, "error, over the channels' standard deviation")
     for axes in (left, right):
         axes.set_xlabel("seconds ahead" if dt else "steps ahead")
         axes.set_xlim(left=0)
-    return finish(figure, columns=5)
+    return finish(figure, columns=6)

@@ -37,7 +37,8 @@ _TERMS = (
 def findings(ahead: Prediction, record: Record) -> list[Finding]:
     """Return the statement that opens a forecast's part of a page."""
     tone = "bad" if ahead.doubts else "plain"
-    return [Finding(tone, forecast_text.headline(ahead, record), forecast_text.about_check(ahead))]
+    claim, *details = forecast_text.sentences(ahead, record)
+    return [Finding(tone, claim, " ".join(details))]
 
 
 def table(ahead: Prediction, record: Record) -> Table:

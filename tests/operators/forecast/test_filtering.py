@@ -38,7 +38,9 @@ def test_maximum_likelihood_finds_the_forces_and_the_sensor_noise():
     forces, sensor = estimate_noise(system, series)
     # Each variance has a standard error of 1 to 3% here.
     np.testing.assert_allclose(forces, 0.1**2 * np.eye(2), atol=0.1 * 0.1**2)
-    np.testing.assert_allclose(system.to_channels.T @ sensor @ system.to_channels, 0.04 * np.eye(3), atol=0.002)
+    np.testing.assert_allclose(
+        system.to_channels.T @ sensor @ system.to_channels, 0.04 * np.eye(3), atol=0.002
+    )
 
 
 def test_without_forces_their_estimate_is_negligible():
@@ -88,7 +90,9 @@ def test_the_graph_equals_each_realization_filtered_and_rolled_in_numpy():
         state = series.first_states[0]
         for observed, gain in zip(series.observed, path.gains, strict=True):
             state = state @ draw[:, :2] + (observed - state @ draw[:, 2:] @ system.from_outputs) @ gain
-        forecasts.append([state @ np.linalg.matrix_power(draw[:, :2], step) @ draw[:, 2:] for step in range(70)])
+        forecasts.append(
+            [state @ np.linalg.matrix_power(draw[:, :2], step) @ draw[:, 2:] for step in range(70)]
+        )
     expected = np.mean((np.array(forecasts) - states @ OBSERVATION) ** 2, axis=0)
     # The graph caps the few largest realizations, which takes off a few percent at most.
     np.testing.assert_allclose(found, expected, rtol=0.05)
