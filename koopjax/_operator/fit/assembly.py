@@ -353,7 +353,7 @@ def _state_space(problem: FitProblem, simulation: Simulation, model: Model) -> S
     sources = signal.sensors.in_use
     from_features = products.on_delayed_features(products.whitening.forward)
     function = model.dictionary if callable(model.dictionary) else None
-    outputs = signal.values[:, : _outputs(problem)]
+    outputs = signal.values[:, : regression.outputs]
     return StateSpace(
         coefficients=coefficients,
         draws=coefficients + simulation.draws,
