@@ -67,7 +67,8 @@ def test_sensors_that_would_lose_the_mode_are_warned_of(samples, tmp_path):
 
 @pytest.mark.slow
 def test_several_modes_against_another_optimizer_and_the_monte_carlo(tmp_path):
-    system, today = SYSTEMS["close modes"], np.array([0.02, 0.03, 0.02])
+    system = SYSTEMS["close modes"]
+    today = np.array([0.02, 0.03, 0.02])
 
     def width(x):
         return Z * system.bound(today * np.exp(x))[1, 1]
@@ -109,7 +110,8 @@ def test_an_element_of_k_against_its_interior_optimum():
     # On a noise-free linear record, Var K[i, j] = (X'X)⁻¹_ii (σ_j² + Σ_c K_cj² σ_c²) for small independent
     # noise. With that written Σ b_c σ_c², the cheapest σ_c² is proportional to √(cost_c / b_c).
     values = Ringdown((1.5,), (0.002,), ((1, 0.5j),), rows=2000).clean
-    x, y = values[:-1], values[1:]
+    x = values[:-1]
+    y = values[1:]
     weights = np.linalg.inv(x.T @ x)[0, 0] * (np.eye(2)[1] + np.linalg.lstsq(x, y)[0][:, 1] ** 2)
     costs = np.array([1.0, 3.0])
     best = 1e-4 * (costs / weights * weights[0]) ** 0.25
@@ -165,7 +167,8 @@ def test_noise_has_no_mode_to_budget_for():
 
 
 def test_load_noise_is_a_floor_that_only_a_longer_record_lowers():
-    generator, grid = np.random.default_rng(0), oscillators([0.5], [0.05], 3)
+    generator = np.random.default_rng(0)
+    grid = oscillators([0.5], [0.05], 3)
     clean = grid.ambient(generator, 300)
     found = koopjax.budget(sensed(generator, clean, 0.1 * size(clean)), DT, half_width=0.005, samples=0)
     assert found.model == "stochastic" and not found.feasible

@@ -53,7 +53,8 @@ class Ringdown:
 
     def bound(self, sigma):
         """The least standard deviations of (frequency, damping) × mode, from the full Jacobian."""
-        point, count = np.array([self.frequency, self.damping]), len(self.frequency)
+        point = np.array([self.frequency, self.damping])
+        count = len(self.frequency)
         columns = []
         for step in 1e-6 * np.eye(2 * count).reshape(-1, 2, count):
             change = (self.waves(*(point + step)) - self.waves(*(point - step))) / 2e-6
@@ -124,8 +125,10 @@ def by_koopjax(system, sigma, values, given):
 
 
 def score(system, snr, records, method):
-    sigma, truth = system.sigma(snr), np.array([system.frequency, system.damping])
-    bound, cell = system.bound(sigma), zlib.crc32(repr((system, snr)).encode())
+    sigma = system.sigma(snr)
+    truth = np.array([system.frequency, system.damping])
+    bound = system.bound(sigma)
+    cell = zlib.crc32(repr((system, snr)).encode())
     shape = (records, *truth.shape)
     result = Score(np.zeros(shape, bool), np.full(shape, np.nan), np.zeros(shape[::2], bool))
     for index in range(records):

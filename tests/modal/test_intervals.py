@@ -35,7 +35,8 @@ def test_coverage_at_15_db(name, given):
 
 @pytest.mark.slow
 def test_every_interval_matches_the_spread_under_correlated_noise():
-    system, records = Ringdown((0.5, 1.2), (0.06, 0.03), ((1, 0.6j), (-0.3 + 0.2j, 0.7)), 150, 1 / 15), 300
+    system = Ringdown((0.5, 1.2), (0.06, 0.03), ((1, 0.6j), (-0.3 + 0.2j, 0.7)), 150, 1 / 15)
+    records = 300
     covariance = 0.02**2 * np.array([[1, 1.2], [1.2, 4]])
     noise = np.random.default_rng(0).multivariate_normal([0, 0], covariance, (records, system.rows))
 

@@ -49,7 +49,8 @@ def test_shapes_energies_and_order():
 
 def test_units_and_offsets_change_nothing():
     units = np.array([1e5, 1e-4])
-    plain, scaled = koopjax.modes(NOISY, SYSTEM.dt), koopjax.modes((NOISY + 3e3) * units, SYSTEM.dt)
+    plain = koopjax.modes(NOISY, SYSTEM.dt)
+    scaled = koopjax.modes((NOISY + 3e3) * units, SYSTEM.dt)
     np.testing.assert_allclose(scaled.damping_interval, plain.damping_interval, rtol=1e-5)
     np.testing.assert_allclose(scaled.sigma, plain.sigma * units, rtol=1e-5)
     # A standard deviation from n rows has a relative standard error of 1/√(2n).
