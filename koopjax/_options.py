@@ -22,14 +22,25 @@ _Table = TypeVar("_Table", bound="Options")
 
 
 def option(default: Any, group: str, text: str, placeholder: str = "", kind: str = "text") -> Any:
-    """`kind` is how a flag is read: "number", "switch", "text", or "any" for what koopjax parses itself."""
+    """Return a dataclass field that also describes its flag.
+
+    Args:
+        default: The value if the option is not given.
+        group: The heading under which `--help` lists it.
+        text: Its help, for the flag and for the keyword.
+        placeholder: What stands for its value in `--help`.
+        kind: How a flag is read: "number", "switch", "text", or "any" for what koopjax parses itself.
+    """
     about = {"group": group, "help": text, "placeholder": placeholder, "kind": kind}
     return dataclasses.field(default=default, metadata=about)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The group "python" has no flags of its own, and "reading" shares them with `read`."""
+    """The options as the caller gave them, unchecked. Each field's help text explains it.
+
+    The group "python" has no flags of its own, and "reading" shares its flags with `read`.
+    """
 
     dt: float | None = option(None, "reading", "seconds between rows, for frequencies in Hz")
     inputs: Any = option(None, "reading", "the channels that drive the system: names, globs or indices")
@@ -191,6 +202,8 @@ FIELDS = {field.name: field for field in dataclasses.fields(Options)}
 
 
 class EntryPoint(Protocol[_P, _R]):
+    """A public function that takes a record, sigma, and the fields of a table as keywords."""
+
     def __call__(self, values: Any, sigma: Any = None, *_: _P.args, **options: _P.kwargs) -> _R: ...
 
 

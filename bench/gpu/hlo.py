@@ -27,6 +27,7 @@ class Instruction(NamedTuple):
     opcode: str
     operands: list[str]
     attributes: str
+    in_float64: bool
 
     @property
     def elements(self) -> int:
@@ -50,7 +51,8 @@ class Kernel(NamedTuple):
     library: bool
     launches: int
     traffic: float  # the bytes of one launch
-    work: float  # its operations, where one in 64 bits counts as two
+    work: float  # its operations, where one on 64-bit integers counts as two
+    float64_work: float  # those in float64, each counted as two, which `work` leaves out
 
 
 def _parse(text: str) -> tuple[dict[str, Computation], str]:
@@ -66,7 +68,14 @@ def _parse(text: str) -> tuple[dict[str, Computation], str]:
                 (int(re.sub(r"\D", "", kind) or 8) // 8, tuple(map(int, filter(None, shape.split(",")))))
                 for kind, shape in _ARRAY.findall(result)
             ]
-            current[name] = Instruction(name, arrays, opcode, re.findall(r"%([^\s,]+)", operands), attributes)
+            current[name] = Instruction(
+                name,
+                arrays,
+                opcode,
+                re.findall(r"%([^\s,]+)", operands),
+                attributes,
+                bool(re.search("f64|c128", result)),
+            )
     return computations, entry
 
 
@@ -76,10 +85,12 @@ def _product_work(step: Instruction, left: Instruction) -> float:
     return 2 * step.elements * math.prod(shape[int(axis)] for axis in re.findall(r"\d+", axes)) * width / 4
 
 
-def _fused(body: Computation) -> tuple[float, float]:
-    """The traffic and work of a fusion, by following back the share of each array that is needed."""
+def _fused(body: Computation) -> tuple[float, list[float]]:
+    """Return the traffic of a fusion and both kinds of its work, from the needed share of each array."""
     share: Counter[str] = Counter()
-    root, traffic, work = next(reversed(body.values())), 0.0, 0.0
+    root = next(reversed(body.values()))
+    traffic = 0.0
+    work = [0.0, 0.0]
     for name in root.operands if root.opcode == "tuple" else [root.name]:
         while body[name].opcode == "bitcast":
             name = body[name].operands[0]
@@ -88,31 +99,35 @@ def _fused(body: Computation) -> tuple[float, float]:
         share[name] = 1
         traffic += body[name].size
     for step in reversed(body.values()):
-        needed, operands = min(1, share[step.name]), [body[name] for name in step.operands]
+        needed = min(1, share[step.name])
+        operands = [body[name] for name in step.operands]
+        in_float64 = any(each.in_float64 for each in (step, *operands)) and step.opcode != "select"
         for operand in operands:
             ratio = step.elements / max(operand.elements, 1) if step.opcode in _PARTIAL else 1
             share[operand.name] += needed * ratio
         if step.opcode == "parameter":
             traffic += needed * step.size
         elif step.opcode == "dot":
-            work += _product_work(step, operands[0])
+            work[in_float64] += _product_work(step, operands[0])
         elif step.opcode not in _NO_WORK:
             widest = max(step.size, *(each.size for each in operands), 0)
             widest = sum(each.size for each in operands) if step.opcode == "reduce" else widest
-            work += needed * _WORK.get(step.opcode, 1) * widest / 4
+            work[in_float64] += needed * _WORK.get(step.opcode, 1) * widest / 4
     return traffic, work
 
 
 def _kernel(step: Instruction, among: Computation, program: dict[str, Computation], runs: int) -> Kernel:
-    library, operands = step.find(r'custom_call_target="([^"]*)'), [among[name] for name in step.operands]
+    library = step.find(r'custom_call_target="([^"]*)')
+    operands = [among[name] for name in step.operands]
     if step.opcode == "fusion":
         traffic, work = _fused(program[step.find(r"calls=%([^\s,]+)")])
     else:
         # A library's results end with its scratch space.
         result = step._replace(arrays=step.arrays[:1] if library.startswith("__cublas") else step.arrays)
         traffic = result.size + sum(among[name].size for name in set(step.operands))
-        work = _product_work(step, operands[0]) if "contracting" in step.attributes else 0
-    return Kernel(step.name, library or step.find(r'op_name="([^"]*)'), bool(library), runs, traffic, work)
+        work = [0.0, 0.0]
+        work[step.in_float64] = _product_work(step, operands[0]) if "contracting" in step.attributes else 0
+    return Kernel(step.name, library or step.find(r'op_name="([^"]*)'), bool(library), runs, traffic, *work)
 
 
 def kernels(text: str, turns: Turns) -> tuple[list[Kernel], int]:

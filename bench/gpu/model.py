@@ -10,6 +10,7 @@ takes the longest of a launch, its traffic at the full bandwidth and its arithme
 import argparse
 import os
 import sys
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ from koopjax._io.coerce import as_record
 from koopjax._montecarlo import limits
 from koopjax._montecarlo.graph import run_chunk
 from koopjax._montecarlo.kernels import run_set_up
+from koopjax._montecarlo.program import Plan
+from koopjax._montecarlo.study import Study
 from koopjax._noise.sigma import Noise
 from koopjax._operator.prepare import prepare
 from koopjax._options import Options
@@ -35,8 +38,12 @@ from koopjax._runtime.compiling import compiler_options
 sys.path.append(str(Path(__file__).parents[1]))
 import cases as records
 
-LAUNCH_SECONDS, WAIT_SECONDS = 4e-6, 20e-6  # assumed
-_MEMORY = "30GB"  # the default budget: half of the three quarters that JAX takes
+# These two are assumed.
+LAUNCH_SECONDS = 4e-6
+WAIT_SECONDS = 20e-6
+_BUDGET_SHARE = 0.375  # the default budget is half of the three quarters that JAX takes
+# Rows, channels and modes. The second has four directions of signal, so a rank of 8 reaches into the noise.
+_WAVES = {"waves": (1800, 22, 5), "few waves": (600, 8, 2)}
 
 
 class Case(NamedTuple):
@@ -64,33 +71,31 @@ def _cases() -> list[Case]:
             ("three-bus", {"delays": 3}),
             ("waves", {"rank": 10}),
             ("waves", {"delays": 10, "rank": 10}),
+            ("few waves", {"delays": 3, "rank": 8}),
         ):
             name = " ".join(f"{key}={value}" for key, value in options.items())
             found.append(Case(f"{sampler} {name}", record, options | {"sampler": sampler}))
     return found
 
 
-def _study(case: Case) -> tuple[Any, Any, int]:
-    """The study as a GPU would get it, its plan, and the bytes that we allow for a realization."""
-    if case.record == "waves":
-        values, sigma = records.waves(1800, 22, 5), np.full(22, 0.01)
+def _study(case: Case, gpu: Gpu) -> tuple[Study, Plan]:
+    """Return the study as this GPU would get it, and its plan."""
+    if case.record in _WAVES:
+        values = records.waves(*_WAVES[case.record])
+        sigma = np.full(values.shape[1], 0.01)
     else:
         values, sigma = records.Case(case.record, "", "").load()
-    options = Options(**case.options, samples=10**6, memory=_MEMORY)
-    with (
-        mock.patch.object(devices, "platform_of", return_value="gpu"),
-        mock.patch.object(limits, "realization_bytes", wraps=limits.realization_bytes) as estimate,
-    ):
+    options = Options(**case.options, samples=10**6, memory=int(_BUDGET_SHARE * gpu.memory_gib * 2**30))
+    with mock.patch.object(devices, "platform_of", return_value="gpu"):
         study = prepare(as_record(values), Noise(sigma, "given"), options)
-    with mock.patch(
-        "koopjax._montecarlo.kernels._chunk_kernel"
-    ):  # the CPU need not compile it
-        plan = run_set_up(study, sigma)[1]
-    return study, plan, limits.realization_bytes(*estimate.call_args.args)
+    # The CPU need not compile a chunk of this size.
+    with mock.patch("koopjax._montecarlo.kernels._chunk_kernel"):
+        return study, run_set_up(study, sigma)[1]
 
 
 def _seconds(kernel: Kernel, gpu: Gpu) -> float:
-    return kernel.launches * max(LAUNCH_SECONDS, kernel.traffic / gpu.bandwidth, kernel.work / gpu.operations)
+    arithmetic = (kernel.work + kernel.float64_work * gpu.float64_slowdown / 2) / gpu.operations
+    return kernel.launches * max(LAUNCH_SECONDS, kernel.traffic / gpu.bandwidth, arithmetic)
 
 
 def _bytes(count: float) -> str:
@@ -98,43 +103,63 @@ def _bytes(count: float) -> str:
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB')[power]}"
 
 
-def rows_of(case: Case, options: argparse.Namespace) -> list[list[str]]:
-    study, plan, allowed = _study(case)
-    (rows, channels), chunk = study.record.values.shape, study.chunk
-    direct = study.program.sampler == "direct"
-    effort = len(study.features) ** 3 + direct * rows * channels * study.program.model.delays**2 * 10
-    counted = min(chunk, max(int(options.effort / effort), 16))
-    arguments = plan, np.array([0, 0, chunk])
+def _chunk_of(study: Study, size: int) -> Callable[..., object]:
+    return partial(device_program, run_chunk, (study.program,), size, False)
 
-    def kernel(size: int, *arguments: object) -> object:
-        return device_program(run_chunk, (study.program,), size, False, *arguments)
 
-    turns = count_turns(partial(kernel, counted), *arguments, options=compiler_options("cpu", chunk=True))
-    table = []
+def rows_of(case: Case, options: argparse.Namespace) -> Iterator[list[str]]:
+    """Yield a row of the table for each GPU."""
+    turns = None
     for name in options.gpus:
+        gpu = GPUS[name]
+        study, plan = _study(case, gpu)
+        chunk = study.chunk
+        arguments = (plan, np.array([0, 0, chunk]))
+        if turns is None:
+            affordable = int(options.effort / limits.realization_operations(study.program, study.sizes))
+            counted = min(chunk, max(affordable, 16))
+            on_cpu = compiler_options("cpu", brief=True, chunk=True)
+            turns = count_turns(_chunk_of(study, counted), *arguments, options=on_cpu)
+
         began = sum(os.times()[:4])  # with the assembler, a child process
-        compiled = compile_for(GPUS[name], named(partial(kernel, chunk)), *arguments)
+        compiled = compile_for(gpu, named(_chunk_of(study, chunk)), *arguments)
         compiling = sum(os.times()[:4]) - began
         found, waits = kernels(compiled.as_text(), turns)
         traffic = sum(each.launches * each.traffic for each in found) / chunk
-        seconds = sum(_seconds(each, GPUS[name]) for each in found) + waits * WAIT_SECONDS
+        seconds = sum(_seconds(each, gpu) for each in found) + waits * WAIT_SECONDS
         memory = compiled.memory_analysis()
         used = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / chunk
-        cells = f"{chunk:,} ({counted:,})", len(found), f"{sum(each.launches for each in found):,}", waits
-        cells += (_bytes(traffic), f"{traffic / (rows * channels):.3g}" if direct else "")
-        cells += (f"{used / allowed:.2f}", f"{seconds * 1e3:.3g}", f"{float(f'{chunk / seconds:.2g}'):,.0f}")
+        direct = study.program.sampler.name == "direct"
         libraries = {each.origin.strip("_") for each in found if each.library and each.launches}
-        table.append([case.name, name, *map(str, cells), f"{compiling:.0f}", " ".join(sorted(libraries))])
-        for each in sorted(found, key=lambda each: -each.launches * each.traffic)[: options.kernels]:
-            moved, share = _bytes(each.launches * each.traffic / chunk), _seconds(each, GPUS[name]) / seconds
-            line = f"{share:4.0%} {moved:>8} {each.launches:5} × {each.name} {each.origin[-60:]}"
-            print(line, file=sys.stderr)
-    return table
+        yield [
+            case.name,
+            name,
+            study.program.sampler.dtype,
+            f"{chunk:,} ({counted:,})",
+            str(len(found)),
+            f"{sum(each.launches for each in found):,}",
+            str(waits),
+            _bytes(traffic),
+            f"{traffic / study.record.values.size:.3g}" if direct else "",
+            f"{used / limits.realization_bytes(study.program, study.sizes):.2f}",
+            f"{seconds * 1e3:.3g}",
+            f"{float(f'{chunk / seconds:.2g}'):,.0f}",
+            f"{compiling:.0f}",
+            " ".join(sorted(libraries)),
+        ]
+        for each in sorted(found, key=lambda each: -_seconds(each, gpu))[: options.kernels]:
+            moved = _bytes(each.launches * each.traffic / chunk)
+            share = _seconds(each, gpu) / seconds
+            print(
+                f"{share:4.0%} {moved:>8} {each.launches:5} × {each.name} {each.origin[-60:]}",
+                file=sys.stderr,
+            )
 
 
 HEADING = [
     "case",
     "GPU",
+    "noise formed in",
     "chunk (turns counted on)",
     "kernels",
     "launches",
@@ -153,9 +178,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", nargs="+", default=[""], help="texts, one of which a case's name holds")
     parser.add_argument("--gpus", nargs="+", choices=GPUS, default=list(GPUS))
-    parser.add_argument("--kernels", type=int, default=0, help="list this many kernels, by their traffic")
+    parser.add_argument("--kernels", type=int, default=0, help="list this many kernels, by their time")
     parser.add_argument(
-        "--effort", type=float, default=1e8, help="about the operations that the CPU spends to count turns"
+        "--effort", type=float, default=2e9, help="about the operations that the CPU spends to count turns"
     )
     options = parser.parse_args()
     print(f"Modelled under JAX {jax.__version__}.\n\n{records.table(HEADING, [])}", end="", flush=True)

@@ -11,13 +11,13 @@ from .._dmd.dictionary import count_features
 from .._dmd.model import Model
 from .._dmd.snapshots import Snapshots
 from .._errors import InputError
+from .._io.limits import MAX_ROWS
 from .._sampling import squared_noise
 from .._sampling.plain.direct import block_rows
 from .._sampling.routes import Formulation
 from .program import Program
 
 # These catch, at once, a request that no machine would finish. Memory usually binds before they do.
-MAX_ROWS = 50_000_000
 MAX_CHANNELS = 2**20
 MAX_ORDER = 512
 MAX_SAMPLES = 10**12

@@ -11,7 +11,7 @@ from koopjax._montecarlo.statistics.eigenvalues import Row
 
 
 def test_recentring_gives_the_moments_that_the_new_centre_would_have_had():
-    """The real eigenvalue is the largest at one centre and the smallest at the other, so the order changes."""
+    """The real eigenvalue is the largest at one centre and the smallest at the other, so they reorder."""
     generator = np.random.default_rng(0)
     basis = np.eye(3) + 0.3 * generator.normal(size=(3, 3))
     pair = [[0.48, 0.64], [-0.64, 0.48]]

@@ -1,4 +1,4 @@
-"""What validate says of a fit that cannot be trusted, lacks delays, or is of a record that is noisy already."""
+"""What validate says of a fit that cannot be trusted, lacks delays, or is of a noisy record."""
 
 import numpy as np
 import pytest

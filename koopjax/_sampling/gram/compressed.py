@@ -50,12 +50,13 @@ class LagProducts(NamedTuple):
     """Draws the lag products of the unit sources (G13). An axis g runs over the distinct filters.
 
     Attributes:
-        explicit: For each explicit block, the lag sums of the basis that its normals multiply.
+        explicit: For each explicit block, the lag sums of the basis that its normals multiply, side by side.
+            The basis has a part for each filter.
         mean: What is added to a source's product with itself, so that the draws have the right mean.
         root: For each two filters, a root of the covariance over lags that the explicit blocks leave.
     """
 
-    explicit: tuple[Float[Array, "copies g _ g _"], ...]
+    explicit: tuple[Float[Array, "_ _"], ...]
     mean: Float[Array, "copies g"]
     root: Float[Array, "g g lags lags"]
 
@@ -66,20 +67,23 @@ class LagProducts(NamedTuple):
         copies, sources, _ = normals.shape
         delays = copies - 1
         # The product at lag −k is the transpose of that at k, so the normals are given that symmetry too.
-        transposed = normals.mT
-        at_lag_zero = (normals[:1] + transposed[:1]) * 0.5**0.5
-        all_lags = jnp.concatenate([transposed[:0:-1], at_lag_zero, normals[1:]])
+        # Those at lag 0 enter both ways, each with half of the variance.
+        halved = np.where(np.arange(copies) == 0, 0.5**0.5, 1).astype(normals.dtype)
+        of_later = self.root[:, :, delays:, delays:] * halved
+        of_earlier = self.root[:, :, delays:, delays::-1] * halved
         if filter_of is None or len(self.root) == 1:
-            total = jnp.tensordot(self.root[0, 0, delays:], all_lags, 1)
+            total = jnp.tensordot(of_later[0, 0], normals, 1) + jnp.tensordot(of_earlier[0, 0], normals, 1).mT
             mean = self.mean
-            has_filter = jnp.ones((1, 1, sources), bool)
+            has_filter = jnp.ones((sources, 1, 1), bool)
         else:
-            total = jnp.einsum("srkl,lsr->ksr", self.root[:, :, delays:][filter_of][:, filter_of], all_lags)
+            total = jnp.einsum("srkl,lsr->ksr", of_later[filter_of][:, filter_of], normals)
+            total += jnp.einsum("srkl,lrs->ksr", of_earlier[filter_of][:, filter_of], normals)
             mean = self.mean[:, filter_of]
-            has_filter = filter_of == jnp.arange(len(self.root))[:, None, None]
+            has_filter = (filter_of[:, None] == jnp.arange(len(self.root)))[:, :, None]
         for sums, block in zip(self.explicit, blocks, strict=True):
-            by_filter = (has_filter * block).reshape(-1, sources)
-            total += by_filter.T @ (sums.reshape(copies, len(by_filter), -1) @ by_filter)
+            by_filter = (has_filter * block[:, None]).reshape(sources, -1)
+            half = (by_filter @ sums).reshape(sources * copies, -1)
+            total += (half @ by_filter.T).reshape(sources, copies, sources).swapaxes(0, 1)
         return total + mean[:, :, None] * jnp.eye(sources, dtype=total.dtype)
 
 
@@ -130,9 +134,9 @@ class CompressedSampler(NamedTuple):
         )
 
         # The first explicit block is part of the noise in the span, and a second one is the ring.
-        sizes = [sums.shape[2] for sums in self.lag_products.explicit]
-        blocks = [in_span[:, :size].T for size in sizes[:1]]
-        blocks += [normals(_RING_STREAM, size, sources) for size in sizes[1:]]
+        sizes = [len(sums) // len(self.lag_products.root) for sums in self.lag_products.explicit]
+        blocks = [in_span[:, :size] for size in sizes[:1]]
+        blocks += [normals(_RING_STREAM, sources, size) for size in sizes[1:]]
         remainder = normals(_PRODUCTS_STREAM, (model.delays + 1) * sources**2).reshape(-1, sources, sources)
         with_itself = directions.T @ self.lag_products.draw(blocks, remainder, self.filter_of) @ directions
 
@@ -208,7 +212,10 @@ def _lag_products(
     if model.shared_noise and data.trend.shape[1]:
         mean -= _removed_with_trend(model, data, correlations)
     roots = lax.map(symmetric_root, covariance.reshape(-1, *covariance.shape[2:]))
-    return LagProducts(tuple(explicit), mean, roots.reshape(covariance.shape))
+    side_by_side = (
+        sums.transpose(1, 2, 0, 3, 4).reshape(sums.shape[1] * sums.shape[2], -1) for sums in explicit
+    )
+    return LagProducts(tuple(side_by_side), mean, roots.reshape(covariance.shape))
 
 
 @dataclass(frozen=True)

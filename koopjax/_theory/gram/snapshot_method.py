@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from ..._dmd.fits.snapshot_method import RowNoise, SnapshotChange
 from ..._dmd.snapshots import Snapshots
-from ...linalg._eigen import fusion_barrier
 
 
 class SnapshotProjection(NamedTuple):
@@ -47,8 +46,6 @@ class SnapshotCovariance:
         return len(self.noise.row_filter.trend) ** 2
 
     def project(self, gradient: SnapshotChange) -> SnapshotProjection:
-        # With many delays, XLA on a CPU would fuse the gradient's chain of pads into a product, and crash.
-        gradient = SnapshotChange(*map(fusion_barrier, gradient))
         onto_white = self.noise.row_filter.apply_transposed
         in_span = onto_white(gradient.in_span)
         symmetric = (gradient.products + gradient.products.T) / 2
