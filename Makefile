@@ -26,6 +26,7 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python bench/speed.py
 	$(BIN)/python bench/fits.py
+	$(BIN)/python bench/time_to_answer.py
 
 gpu-model:
 	PYTHON=$(PYTHON) bash bench/gpu/run.sh

@@ -1,4 +1,4 @@
-"""How far to trust a Koopman operator fitted to noisy sensor records."""
+"""Koopman operators from noisy sensor records, and how far to trust them. Start with `fit`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

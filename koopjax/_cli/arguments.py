@@ -20,7 +20,8 @@ _INTRODUCTION = (
 _FIRST_STEPS = (
     "koopjax example ringdown --out pmu.csv",
     "koopjax inspect pmu.csv",
-    "koopjax modes pmu.csv --window 60.1:80",
+    "koopjax fit pmu.csv --window 60.1:80",
+    "koopjax modes pmu.csv",
 )
 # Longer lines of prose are hard to read, however wide the terminal is.
 _WIDEST_HELP = 100
