@@ -32,8 +32,9 @@ def test_iso_new_england(event, channels, draws, options):
     assert_matches_loop(result, Experiment(values, 0.005, **options), draws)
 
 
-@pytest.mark.parametrize(("dictionary", "allowed"), [("identity", 0.05), ("quadratic", 0.105)])
+@pytest.mark.parametrize(("dictionary", "allowed"), [("identity", 0.01), ("quadratic", 0.03)])
 def test_sensor_noise_as_large_as_the_papers(three_bus, dictionary, allowed):
+    """The allowances are the largest errors that were measured, 0.9% and 2.7%, rounded up."""
     result = koopjax.validate(
         three_bus, PAPER_SIGMA, dictionary=dictionary, sampler="direct", samples=100_000, eigenvalues=False
     )

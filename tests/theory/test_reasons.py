@@ -16,8 +16,11 @@ def reason(values, sigma, **options):
 
 
 def test_a_missing_rank():
-    said = reason(ringdown(60, 2), 1e-4, delays=10, tolerance=0.03)
-    assert "Give a rank" in said and "too large" not in said
+    """The advice must also work: with a rank, the same record and noise agree."""
+    values = ringdown(60, 2)
+    assert "Give a rank" in reason(values, 1e-4, delays=10, tolerance=0.03)
+    with_rank = koopjax.validate(values, 1e-4, delays=10, rank=2, eigenvalues=False)
+    assert with_rank.verdicts["analytic"].outcome == "agrees"
 
 
 def test_a_rank_that_is_too_high_or_splits_a_pair():

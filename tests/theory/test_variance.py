@@ -10,17 +10,13 @@ from koopjax._results.verdict import judge
 FITS = [(d, n) for d in ("identity", "quadratic") for n in ("independent", "sensor")]
 
 
-def allowance(dictionary, noise):
-    return 0.1 if (dictionary, noise) == ("quadratic", "sensor") else 0.05
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("dictionary", "noise"), FITS)
 def test_three_bus(three_bus, dictionary, noise):
     sigmas = [np.full(4, 10.0**power) for power in range(-6, -1)] + [PAPER_SIGMA] * (noise == "independent")
     samples = 20_000 if (dictionary, noise) == ("quadratic", "sensor") else 100_000
     swept = koopjax.sweep(three_bus, sigmas=sigmas, dictionary=dictionary, noise=noise, samples=samples)
-    assert_theory_holds(swept, allowance(dictionary, noise))
+    assert_theory_holds(swept, 0.03)
     shift = np.abs(swept.analytic.mean - swept.empirical.mean) / np.sqrt(swept.empirical.variance)
     assert shift.max() < 0.25
 
@@ -48,7 +44,7 @@ def test_ill_conditioned_real_features_in_any_unit(isone, noise):
     options = {"dictionary": "quadratic", "noise": noise, "eigenvalues": False}
     assert np.linalg.cond(np.hstack([isone.values, isone.values**2])) > 1e11
     kilovolts = koopjax.validate(isone, "polynomial", samples=8000, **options)
-    assert_theory_holds(kilovolts, allowance("quadratic", noise))
+    assert_theory_holds(kilovolts)
 
     volts = koopjax.validate(1000 * isone.values, 1000 * kilovolts.sigma, samples=100, **options)
     units = np.repeat([1e3, 1e6], len(isone.channels))
