@@ -83,6 +83,7 @@ def _top_parser() -> argparse.ArgumentParser:
 
 
 def _command_parser(command: Command) -> argparse.ArgumentParser:
+    """Return the parser of one command. Flags that are not given are left out of what it returns."""
     argument = command.argument
     parser = _Parser(
         prog=f"koopjax {command.name}",

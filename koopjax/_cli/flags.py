@@ -77,7 +77,7 @@ SIGMA = Flag(
     "any",
     "S[,S...]",
     "the standard deviation of the sensors' noise: one number, one for each channel, NAME=S pairs, a share "
-    "of the signal such as 0.1%, or a total vector error such as tve:1%. To estimate it from the record, "
+    "of the reading such as 0.1%, or a total vector error such as tve:1%. To estimate it from the record, "
     "give difference (default), polynomial[:ORDER], or steady:START:END for a quiet stretch",
 )
 
@@ -104,6 +104,7 @@ READING = (
 
 FIGURES = Flag("figures", "any", "FORMAT,...", "also write each figure as pdf or svg, beside its PNG file")
 
+# The flags of every command that saves a result.
 WRITING = (
     Flag("out", "text", "DIR", "the folder for the results (default: one for this study, under out/)"),
     Flag("overwrite", "switch", "", "replace another study's results in that folder (default off)"),
@@ -111,6 +112,7 @@ WRITING = (
     FIGURES,
 )
 
+# The same, for commands that check a theory and so have a verdict to exit on.
 OUTPUT = (
     *WRITING,
     Flag("strict", "switch", "", "exit with status 1 if the analytic theory disagrees with the Monte Carlo"),

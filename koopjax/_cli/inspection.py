@@ -15,10 +15,11 @@ from .._noise.estimation.selection import Selection
 from .._noise.rounding import find_rounding, level_warnings
 from .._text import columns, printable
 
+# These keep the text readable in a terminal.
 _LINE_WIDTH = 100
 _SEGMENTS_SHOWN = 8
-# Every channel is listed up to the first number, which covers a large file of PMUs. Of more channels than
-# that, as in a grid, only the second number are.
+# Up to _MAX_LISTED channels, which covers a large file of PMUs, all are listed. Of a record with more, such
+# as a sequence of images, only the first _SAMPLE_LISTED are.
 _MAX_LISTED = 300
 _SAMPLE_LISTED = 20
 # The record is cut into this many stretches, of at least so many rows, and the quietest stands for a
@@ -109,6 +110,7 @@ def _quietest_window(record: Record, channels: np.ndarray) -> str | None:
 
 
 def _estimate_noise(record: Record, listed: np.ndarray) -> _NoiseEstimates:
+    """Run each estimator of sigma for the `listed` channels. One that fails leaves a remark instead."""
     methods = [_DEFAULT_SIGMA, "polynomial"]
     if window := _quietest_window(record, listed):
         methods.append(f"steady:{window}")

@@ -99,6 +99,7 @@ class Delivery(NamedTuple):
         identity = identify(self.command.name, hash_record(record), settings or {})
         if Ledger(folder).owns(CHECKPOINT):
             # This command keeps no checkpoint, so that one belongs to a stopped run of another.
+            # Comparing with an unknown command always refuses, in the usual words.
             check_same(folder, identity | {"command": None}, identity)
         stored = stored_identity(folder)
         if stored is not None:

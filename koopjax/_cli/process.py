@@ -85,6 +85,7 @@ def _chosen_gpus() -> tuple[int, ...] | None:
 
 
 def _slurm_cluster(coordinator: str | None, device: str) -> Cluster:
+    """Return the tasks of this `srun` as a cluster. A coordinator that the user names replaces SLURM's."""
     uses_gpus = device != "cpu" and os.environ.get("JAX_PLATFORMS") != "cpu"
     gpus = (_chosen_gpus() or slurm.own_gpus(os.environ)) if uses_gpus else None
     cluster = dataclasses.replace(slurm.step_cluster(os.environ), gpus=gpus)

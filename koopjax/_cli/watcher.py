@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 # These times are judgements. They trade silence, which looks like a hang, against noise on the screen.
 _QUIET_SECONDS = 2.0  # Work that is shorter than this shows nothing.
 _LONG_SECONDS = 60.0  # Work that is longer than this is announced, with the option that would shorten it.
-_FIRST_PAUSE = 5.0  # The pause between the lines of a log starts here, and doubles
-_LONGEST_PAUSE = 60.0  # up to this.
+_FIRST_PAUSE = 5.0  # The pause between the lines of a log starts here, and doubles with each line.
+_LONGEST_PAUSE = 60.0  # The pause stops doubling here.
 _TICK_SECONDS = 0.2  # How often the display is refreshed.
 _SECONDS_TO_MEASURE_PACE = 1.0  # Over less time, one slow step would swing the estimate.
 
-_BAR_COLUMNS = 24
+_BAR_COLUMNS = 24  # This leaves room for the text in a terminal of 80 columns.
 
 
 def duration(seconds: float) -> str:
@@ -146,6 +146,7 @@ class Watcher:
                     self.tick()
 
     def _announce_if_long(self, running: _RunningStage, now: float) -> None:
+        """Say, once for each stage, that it will take long, and which option would shorten it."""
         stage = running.stage
         left = running.seconds_left(now)
         length = now - running.began if left is None else left

@@ -38,6 +38,7 @@ def _next_copy(values: np.ndarray, start: int) -> int:
 
 
 def _is_sum_of_sinusoids(loop: np.ndarray) -> bool:
+    """Return whether a few harmonics hold nearly all of every channel's variance over one loop."""
     deviations = loop - loop.mean(axis=0)
     peaks = np.abs(deviations).max(axis=0)
     scaled = deviations[:, peaks > 0] / peaks[peaks > 0]

@@ -6,7 +6,8 @@ From the user's options and the record to numbers:
   where only white noise is modelled.
 - `specification` parses what the user states: numbers, datasheet figures and filters.
 - `from_record` and `estimation` find what the user does not state, and `rounding` sets a floor under it.
+- `channels` tells angles and frequencies from other channels, and `filter_design` makes the standard filters.
 
-From those numbers to moments and draws: `covariance`, `filtering`, `distribution`, `calibration`, `variates`
+From those numbers to moments and draws: `covariance`, `filtering`, `distribution`, `calibration`, `layout`
 and `random`.
 """

@@ -30,7 +30,7 @@ _STOP_BAND_TOLERANCE = 1e-4
 _MAX_FACTOR_TAPS = 64
 _SMALLEST_POWER = 1e-9  # keeps the logarithm finite at a zero of the spectrum
 
-_SAMPLES_PER_CYCLE = 16
+_SAMPLES_PER_CYCLE = 16  # of the grid's waveform, as in the standard's reference PMU
 _RATE_TOLERANCE = 0.005  # lets dt be written as 0.0333 or 0.0167
 
 

@@ -8,14 +8,11 @@ import numpy as np
 from .._errors import InputError
 from .._io.record import Record
 from . import from_record
-from .estimation.residuals import polynomial_trend
 from .estimation.selection import Estimate, Selection
 from .rounding import level_warnings
 from .specification.channel_map import Groups, NoiseOption
 from .specification.datasheet import StatedErrors, rule_for
 from .specification.sizes import USAGE, as_sizes, parse_sizes, require_all_states
-
-__all__ = ["Noise", "polynomial_trend", "resolve_sigma", "resolve_size"]
 
 _MAX_COVARIANCE_ORDER = 4096  # such a covariance takes 128 MiB, and its factor is needed too
 

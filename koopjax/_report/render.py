@@ -23,8 +23,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, ScaledTranslation
 
+# Sharp in print at the size of a journal page. `_storage.fingerprints` knows old figures by this value.
 DPI = 200
-_POINTS_PER_INCH = 72
+_POINTS_PER_INCH = 72  # Matplotlib sizes its text and ticks in points.
 # The highest of zlib's levels that uses its fast method. The others take much longer for a smaller file.
 _PNG_COMPRESSION = 3
 # Without dates, a redrawn figure differs only if its content does.
@@ -70,6 +71,7 @@ class _FrozenAxis(Artist):
         return bool(self._ticks) and self._axis.majorTicks[0].tick1line.get_visible()
 
     def _posed_tick(self, index: int, position: float, label: str) -> Tick:
+        """Return the tick with this index, or the last one that exists, moved and labelled as given."""
         built = self._axis.majorTicks
         tick = built[min(index, len(built) - 1)]
         tick.update_position(position)

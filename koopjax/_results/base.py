@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 """The version of the stored layout. A new field with a default does not change it."""
 
+# A notebook shows this many rows of the main table, about one screen.
 _ROWS_IN_A_NOTEBOOK = 20
 
 

@@ -12,6 +12,7 @@ from .._text import percent, to_spread, with_spread
 from .comparison import Comparison
 from .estimates import Eigenvalues, Inputs, Sources
 
+# Each mode takes a sentence or two, so more than this many would bury the advice.
 _MOST_MODES = 3
 # A pair of eigenvalues counts as a mode if it keeps this share of its amplitude at each step, or if it is
 # damped less than this. Other pairs usually fit noise. The same share sets how far below the leading pair's
@@ -126,6 +127,7 @@ def _from_to(before: float, mean: float, variance: float, unit: str = "") -> str
 
 
 def _operator_point(result: Comparison, error: OperatorError) -> Point:
+    """Say how far the noise moves K as a whole, and how that splits into scatter and bias."""
     opening = "Noise of this size, added to the record, moves the operator K by"
     if error.total > 1:
         return Point(f"{opening} more than its own size.")
@@ -141,6 +143,7 @@ def _operator_point(result: Comparison, error: OperatorError) -> Point:
 
 
 def _input_point(inputs: Inputs, squared_errors: np.ndarray, feature_weights: np.ndarray) -> Point:
+    """Name the input whose row of B moves most, as a share of its size."""
     shares = _relative_size(squared_errors @ feature_weights, inputs.operator**2 @ feature_weights)
     worst = shares.argmax()
     moved = "more than its own size" if shares[worst] > 1 else percent(shares[worst])
@@ -149,6 +152,7 @@ def _input_point(inputs: Inputs, squared_errors: np.ndarray, feature_weights: np
 
 
 def _mode_point(mode: _Mode, spectrum: Eigenvalues, dt: float | None) -> Point:
+    """Say how the noise moves one mode's damping and frequency, or that it destroys the mode."""
     pair = f"{mode.observed.real:.6f} ± {mode.observed.imag:.6f}j"
     frequency = None if dt is None else float(np.angle(mode.observed)) / (2 * np.pi * dt)
     name = f"the pair of eigenvalues {pair}" if frequency is None else f"the {frequency:.3g} Hz mode"

@@ -14,9 +14,9 @@ import numpy as np
 from ..laws import MarchenkoPastur, haar_entry_cdf
 from .verdict import AGREES, DISAGREES, UNDECIDED, critical_value
 
-# The distribution functions of the values are compared at this many equal steps of the law's probability,
+# The distribution functions of the values are compared at this many equal steps of the law's probability.
 _QUANTILE_STEPS = 64
-# and those of the vectors' entries at this many steps, up to this many of an entry's standard deviations.
+# Those of the vectors' entries are compared at this many steps, which span this many standard deviations.
 _ENTRY_STEPS = 8
 _ENTRY_DEVIATIONS = 3
 

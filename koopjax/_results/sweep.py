@@ -18,6 +18,7 @@ LEVEL_NAMES = {"scales": "scale", "sigmas": "sigma", "snr": "snr_db"}
 
 THEORIES = ("analytic", "published")
 
+# The printed table stops at about one screen. levels.csv has every point.
 _POINTS_PRINTED = 40
 
 

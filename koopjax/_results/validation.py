@@ -15,6 +15,7 @@ from .law_checks import LawVerdict, SpectralDraws, check_laws, spectral_draws
 from .tidy import tidy_tables
 from .verdict import Verdict
 
+# The printed table has this many rows, a pair counting once. eigenvalues.csv has them all.
 _EIGENVALUES_PRINTED = 4
 
 # What the printed text calls each entry of `verdicts`, in the order in which it lists them.

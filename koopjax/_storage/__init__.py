@@ -5,5 +5,6 @@
 - `ownership` decides which files may be replaced, and asks `fingerprints` where no ledger tells.
 - `identity` decides whether a folder holds the same study as the one about to run.
 
-A new kind of result, or a new table, needs no change here. The only lists of names describe release 1.
+A new kind of result, or a new table, needs no change here. Only `fingerprints` lists tables and figures
+by name, to recognize those of the first release.
 """

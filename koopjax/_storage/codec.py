@@ -94,6 +94,7 @@ def encode(instance: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> di
 
 
 def _decode_dataclass(kind: Any, tree: dict[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> Any:
+    """Rebuild a dataclass, taking each field from the JSON, from the arrays, or from its fallback."""
     annotations = typing.get_type_hints(kind)
     values = {}
     for field in dataclasses.fields(kind):

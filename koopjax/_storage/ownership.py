@@ -138,12 +138,13 @@ class Ledger:
 
 
 def sealed(remark: str, body: bytes) -> bytes:
-    """Return a text file under a comment line that tells later whether it is still as koopjax wrote it."""
+    """Return `body` under a comment line that holds `remark` and a digest, which shows any later edit."""
     seal = hashlib.sha256(remark.encode() + body).hexdigest()[:16]
     return f"# {remark} (koopjax {seal})\n".encode() + body
 
 
 def _is_sealed(path: Path) -> bool:
+    """Return whether the digest in the file's first line still matches its content."""
     with path.open("rb") as stream:
         first_line = stream.readline(_LONGEST_SEAL)
         match = re.fullmatch(rb"# ([ -~]*) \(koopjax \w{16}\)\n", first_line)

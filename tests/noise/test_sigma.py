@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 
 from koopjax import InputError, Record
 from koopjax._io.coerce import as_record
-from koopjax._noise.sigma import polynomial_trend, resolve_sigma
+from koopjax._noise.estimation.residuals import polynomial_trend
+from koopjax._noise.sigma import resolve_sigma
 
 ROWS = 6000
 TIME = np.arange(ROWS)[:, None] / 30

@@ -14,6 +14,7 @@ _WINDOW_END = 20
 
 
 def _run(invocation: Invocation) -> int:
+    """Write the recording, and print its true modes, its noise and a command to try on it."""
     from ..._examples.recordings import example
     from ..._storage.files import write_lone
 

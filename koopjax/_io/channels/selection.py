@@ -9,6 +9,7 @@ from ..._text import listing, one_line
 from ..options import ReadOptions, choose_channels
 from ..table import NOT_REQUESTED, Log
 
+# A refusal explains this many columns, so that it stays short for a wide table.
 _REASONS_SHOWN = 4
 
 

@@ -88,6 +88,7 @@ def _unpacked_size(file: IO[bytes], byte_order: Literal["little", "big"]) -> int
 
 
 def _read_with_mat_io(file: IO[bytes]) -> dict[str, object]:
+    """Return a file's variables by name, read by mat-io, which also decodes tables and dates."""
     import shutil
     import tempfile
 

@@ -227,6 +227,7 @@ def _from_iso_text(cells: np.ndarray) -> DateTimes | None:
 
 
 def _from_text(cells: np.ndarray, log: Log) -> DateTimes:
+    """Parse stamps in any format, by splitting each cell into a time of day and the date that remains."""
     dates = []
     seconds = np.full(len(cells), np.nan)
     cycle = DAY

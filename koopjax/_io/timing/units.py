@@ -11,11 +11,13 @@ from ..table import Column, Log
 from .grid import fit_grid
 from .steps import is_reporting_rate, typical_step
 
+# Lengths of time, in seconds.
 MINUTE = 60.0
 HOUR = 3600.0
 DAY = 86400.0
 # The units that `time_unit` accepts, in seconds.
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": MINUTE, "h": HOUR, "day": DAY}
+# The unit of .NET and Windows time stamps, in seconds.
 _TICK = 1e-7
 _UNIT_NAMES = {
     1.0: "seconds",

@@ -38,8 +38,9 @@ _MOST_FRAMES = 256
 _FEWEST_VALUES = 128
 _KAISER_BETA = 9  # side lobes low enough that strong dynamics do not leak into the band
 _LOWEST_BAND_BIN = 5  # that window blurs by three bins
-_BINS_PER_VALUE = 4.5  # bins of overlapping frames that are worth one independent value
-_SAMPLE_CHANNELS = 1024  # of a wide record, whose channels share one filter
+# Frames overlap and the window blurs, so this many bins hold as much as one independent spectral value.
+_BINS_PER_VALUE = 4.5
+_SAMPLE_CHANNELS = 1024  # a wide record's one filter is fitted to this many channels, which bounds the cost
 
 # A frame is disturbed, by a step or a spike, if it has this many times the median frame's power in the whole
 # band, or in the band's lowest fifth, which scatters more. Lower values would cut the noise's own tail.
@@ -165,7 +166,10 @@ class _Frames(NamedTuple):
 
 
 def _lay_out_frames(record: Record, sharing_channels: int) -> _Frames:
-    """Cut the segments into frames that overlap by three quarters. So many channels share the filter."""
+    """Cut the segments into frames that overlap by three quarters.
+
+    `sharing_channels` is the number of channels that one filter is fitted to. The more, the fewer rows do.
+    """
     lengths = np.diff([*record.starts, len(record.values)]) - 1
     size = int(min(max(lengths.max() // 4, _PREFERRED_SHORTEST_FRAME), _LONGEST_FRAME, lengths.max()))
     if size < _SHORTEST_FRAME or lengths[lengths >= size].sum() * sharing_channels < _FEWEST_VALUES:

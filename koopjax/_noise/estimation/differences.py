@@ -17,7 +17,8 @@ from ..._errors import InputError
 from ..filter_design import SPECTRUM_SIZE, power_spectrum
 from .selection import Estimate, Selection, distribution_warnings, is_far_from_gaussian
 
-# Differences of neighbouring rows measure the noise near half the rate.
+# A difference at lag L is x[t + L] − x[t], and one of order k applies the first k lags of a list in turn.
+# Differences of neighbouring rows measure the noise near half the sampling rate.
 _NEIGHBOUR_LAGS = (1,) * 8
 _ORDERS = (2, 4, 6, 8)
 # A filter may leave little noise there, and they would then magnify whatever else is there, such as rounding.
@@ -33,8 +34,8 @@ _WORTHWHILE_RATIO = 0.96
 _CHANCE_MARGIN = 0.5
 
 _CLIP = 4.0  # standard deviations; clipping a Gaussian here loses 0.05% of sigma
-_CLIPPING_ROUNDS = 3
-_MEDIAN_ABSOLUTE_GAUSSIAN = 0.6744897501960817
+_CLIPPING_ROUNDS = 3  # each costs a pass over the values, and the median already starts close
+_MEDIAN_ABSOLUTE_GAUSSIAN = 0.6744897501960817  # the median of |z| for a standard normal z
 _CALIBRATION_ROWS = 1 << 17  # simulated rows, which fix a gain to a fraction of a percent
 
 # Values that repeat this often are quantized, and their smallest step is taken as the quantum. Beyond the
@@ -48,7 +49,8 @@ _STOP_BAND_POWER = 0.01  # where the filter leaves less than this share of its p
 # The thirds differ if their amplitudes do by a factor that matters, and by so many standard errors.
 _LEAST_AMPLITUDE_RATIO = 1.5
 _FLATNESS_STANDARD_ERRORS = 5
-_LOG_RATIO_VARIANCE = 1.5  # over the number of rows and the width of a third
+# The variance of the log of that ratio is this, divided by the number of Fourier bins in a third.
+_LOG_RATIO_VARIANCE = 1.5
 # Fewer rows tell nothing, and more rows or channels would only cost time.
 _FEWEST_FLATNESS_ROWS = 128
 _MOST_FLATNESS_ROWS = 16384
@@ -72,6 +74,7 @@ class _Scheme(NamedTuple):
 
 
 def _differenced(values: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    """Return channel × time values after a difference in time at each of these lags."""
     for lag in lags:
         values = values[:, lag:] - values[:, :-lag]
     return values
@@ -129,6 +132,7 @@ def _robust_scale(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
     count = sizes.shape[1]
     active = np.arange(len(sizes))
     zeros = np.count_nonzero(sizes == 0, axis=1) if not sizes[:, 0].all() else 0
+    # These are the two middle values among the nonzero sizes. They coincide if their number is odd.
     upper, lower = (sizes[active, np.minimum((zeros + count - k) // 2, count - 1)] for k in (0, 1))
     scale = np.maximum((upper + lower) / 2 / _MEDIAN_ABSOLUTE_GAUSSIAN, floor)
     bound = np.where(scale > 0, _CLIP * scale, 1.0)

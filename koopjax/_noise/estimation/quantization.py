@@ -15,10 +15,10 @@ _ARITHMETIC_ERROR = 1e-12  # that error, relative to a number's power of ten
 _SMALLEST_SIZE = 1e-280  # smaller numbers count as zero, since their last digit would underflow
 _LOG_ROUNDING = 1e-13  # keeps an exact power of ten in its own decade
 _LARGEST_DIGIT_ERROR = 0.4  # of the last digit; near a half, any number would pass as a whole count
-_LARGEST_FLOAT32 = 1e38
+_LARGEST_FLOAT32 = 1e38  # a little below the true limit, so that the spacing there is still finite
 _FLOAT32_SCALING_ERROR = 2.4e-7  # two units in the last place, for counts that were scaled in float32
 
-_STEP_REFINEMENTS = 5
+_STEP_REFINEMENTS = 5  # each sharpens the step, so that the next can count longer gaps
 # An arbitrary step is believed if the gaps would fit it by chance less often than this, or if the values keep
 # returning to a few levels, so that under one gap in four is nonzero.
 _CHANCE_OF_FALSE_STEP = 1e-8
@@ -90,8 +90,9 @@ def _common_step(gaps: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def find_steps(values: np.ndarray, prior_error: np.ndarray | None = None) -> np.ndarray:
-    """Return the step, its significant digits and its float's bits, as three rows in the sense of `Rounding`.
+    """Return the step, its significant digits and its float's bits, as 3 × sets.
 
+    The three rows are the fields `step`, `digits` and `bits` of `rounding.Rounding`.
     `prior_error` is a column: the error that earlier arithmetic on larger numbers left in the values.
     """
     if prior_error is None:

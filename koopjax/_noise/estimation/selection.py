@@ -54,7 +54,7 @@ class FilterBank(NamedTuple):
 
 
 Source = Callable[[int], np.ndarray]
-"""A function that returns so many independent draws of unit variance, the same ones at every call."""
+"""A function of n that returns n independent draws of unit variance, the same ones at every call."""
 
 
 class Block(NamedTuple):
@@ -116,7 +116,7 @@ class Selection(NamedTuple):
         return np.fft.irfft(np.fft.rfft(white) * np.fft.rfft(taps, length), length)[:, :rows]
 
     def subsample(self, max_channels: int) -> "Selection":
-        """Return at most so many of the channels, at random, since a stride could follow an image's rows."""
+        """Return at most `max_channels`, chosen at random, since a stride could follow an image's rows."""
         if len(self.channels) <= max_channels:
             return self
         chosen = np.random.default_rng(0).choice(self.channels, max_channels, replace=False)

@@ -18,7 +18,7 @@ from .selection import Estimate, FilterBank, Selection
 
 _SAMPLE_CHANNELS = 4096  # so many channels stand for all, which bounds the cost on an image
 _FEWEST_ROWS = 8  # half of the rows are the degrees of freedom, and fewer than four say too little
-_MOST_ROWS = 1024  # beyond, finding the patterns is slow
+_MOST_ROWS = 1024  # with more rows, finding the patterns is slow
 
 # Both methods overstate the noise where they miss some signal, so the lower is the better. Between these
 # ratios of the subspace estimate to that by differences, they tie.

@@ -26,9 +26,9 @@ from .style import (
     title,
 )
 
-_LEVEL = 0.95
+_LEVEL = 0.95  # The share of a cloud that its ellipse should hold.
 _HALF_WIDTH = 1.96  # Of a normal interval at that level, in standard deviations.
-_CLOSE_UPS = 4
+_CLOSE_UPS = 4  # With the whole plane and the zoom, these fill two rows of three panels.
 # More points than these add only drawing time: in the whole plane, and in a close-up.
 _MOST_POINTS = 12_000
 _MOST_POINTS_CLOSE_UP = 3000

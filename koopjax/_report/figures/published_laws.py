@@ -31,10 +31,10 @@ from .style import (
 )
 
 _LAW_LABEL = "Marchenko–Pastur (published)"
-_POINTS_IN_A_CLOUD = 400
-# The law's curve is drawn where it is above this share of its peak,
+_POINTS_IN_A_CLOUD = 400  # More would hide the clouds of the other eigenvectors.
+# The law's curve is drawn where it is above this share of its peak.
 _VISIBLE_DENSITY = 1e-4
-# and is scaled to the histogram if their heights differ by more than this factor.
+# The curve is scaled to the histogram if their heights differ by more than this factor.
 _LARGEST_HEIGHT_RATIO = 5
 # An eigenvalue below the real axis in this share of realizations is the second member of a pair.
 _USUALLY_CONJUGATE = 0.9

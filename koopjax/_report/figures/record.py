@@ -17,7 +17,7 @@ from . import needs
 from .names import labels, shorten
 from .style import BLUE, GREY, INK, ORANGE, finish, grid, title
 
-_CHANNELS_SHOWN = 4
+_CHANNELS_SHOWN = 4  # The two extremes, and two typical ones.
 _BUCKETS = 700  # About the number of pixels across a panel.
 _ROWS_TO_RANK_CHANNELS = 5000  # A sample of this many rows is enough to choose which channels to show.
 

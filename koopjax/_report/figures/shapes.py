@@ -15,7 +15,7 @@ from .fit import fit_shapes, leading_modes
 from .modes import compasses, mode_count, mode_name
 
 _MOST_SPOKES = 200  # A compass with more spokes than this is a blur.
-_MODES_SHOWN = 3
+_MODES_SHOWN = 3  # Each takes a row of panels, and more would not fit a page.
 
 
 def is_field(result: Modes) -> bool:

@@ -9,9 +9,9 @@ from ..._results.modes_text import worth_showing
 from . import needs
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL, VERMILION, finish, grid, log_axis
 
-_MARKED_MODES = 10
+_MARKED_MODES = 10  # More lines and numbers would hide the spectrum.
 _LABEL_WIDTH = 0.02  # of the axis; numbers closer than this are stacked
-_LABEL_LEVELS = 3
+_LABEL_LEVELS = 3  # So many stacked numbers fit above the panel.
 
 # How far a pole may move from one order to the next and still count as the same. They only colour the dots.
 _SAME_FREQUENCY = 0.01  # of the frequency
@@ -60,7 +60,7 @@ def _mark_modes(axes: Axes, result: Modes) -> float:
 
 
 def spectrum(result: Modes) -> Figure:
-    """The record's power spectrum, the fitted model's over it, and the leading modes."""
+    """Draw the record's power spectrum, the fitted model's over it, and the leading modes."""
     frequency, measured, modelled = _stored_rows(result, "spectrum").T
     figure, ((axes,),) = grid(1, 1, 3.1)
     visible = frequency <= _mark_modes(axes, result)
@@ -72,7 +72,7 @@ def spectrum(result: Modes) -> Figure:
 
 
 def stabilization(result: Modes) -> Figure:
-    """The poles of the starting DMD at each order, marked by whether the order before had them too."""
+    """Draw the poles of the starting DMD at each order, marked by whether the order before had them too."""
     order, frequency, damping = _stored_rows(result, "stabilization").T
     # Each matrix is poles × poles: a row says which poles of the order before match that row's pole.
     of_order_before = np.array([order[order < n].max(initial=0) for n in order])[:, None] == order

@@ -42,8 +42,8 @@ DASHES = {"analytic": "-", "published": "--"}
 WIDTH = 7.2  # In inches: both columns of a journal page.
 SIZE = 8.5  # In points, for titles and the labels of axes.
 SMALL = 7.5  # In points, for ticks and legends.
-_REMARK_SIZE = 7
-_SMALLEST_LEGEND_MARKER = 4
+_REMARK_SIZE = 7  # In points.
+_SMALLEST_LEGEND_MARKER = 4  # In points. A smaller marker does not show its colour.
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

@@ -18,7 +18,7 @@ from .style import BLUE, COLOURS, DASHES, GREY, INK, PALE, SIZE, blank, finish, 
 from .variances import draw_tolerance
 
 _AXIS_LABELS = {"scales": "multiple of sigma", "sigmas": "sigma", "snr": "signal-to-noise (dB)"}
-_MOST_MODES = 4
+_MOST_MODES = 4  # Each takes a row of panels, and more would not fit a page.
 # A standard deviation of damping below this, in percentage points, is the eigensolver's rounding.
 _ROUNDING = 1e-12
 

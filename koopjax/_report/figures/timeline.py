@@ -12,13 +12,13 @@ from .names import labels, shorten
 from .record import trace
 from .style import BLUE, GREY, INK, ORANGE, VERMILION, finish, grid, title
 
-_MOST_EVENT_PANELS = 3
+_MOST_EVENT_PANELS = 3  # With the record above them, these fill a page.
 # The standard deviation of the Gaussian filter, over the mode's frequency. It follows an envelope that
 # changes within a cycle or two, and leaves 0.03% of a wave at twice the frequency.
 _RELATIVE_BANDWIDTH = 0.25
 
 
-def _around(result: Modes, k: int, channel: int) -> np.ndarray:
+def _band_passed(result: Modes, k: int, channel: int) -> np.ndarray:
     """Return the channel with everything far from the mode's frequency filtered out."""
     centre = result.frequency[k] * (result.record.dt or 1)
     filtered = []
@@ -30,12 +30,14 @@ def _around(result: Modes, k: int, channel: int) -> np.ndarray:
         spectrum = fft.rfft(np.diff(values, prepend=values[0]), size)
         spectrum[0] = 0
         spectrum[1:] *= np.exp(-0.5 * ((cycles / centre - 1) / _RELATIVE_BANDWIDTH) ** 2)
+        # This undoes the gain and the phase that taking changes has at the mode's frequency.
         spectrum[1:] /= 1 - np.exp(-2j * np.pi * centre)
         filtered.append(fft.irfft(spectrum, size)[: len(values)])
     return np.concatenate(filtered)
 
 
 def _mark_events(axes: Axes, result: Modes, k: int) -> None:
+    """Shade where mode k is sustained or least damped, and mark when it peaks or changes."""
     if np.isfinite(result.peak_time[k]):
         axes.axvspan(*result.forced_span[k], color=ORANGE, alpha=0.18, lw=0, label="sustained oscillation")
         axes.axvline(result.peak_time[k], c=ORANGE, lw=1.2, label="its peak")
@@ -47,7 +49,7 @@ def _mark_events(axes: Axes, result: Modes, k: int) -> None:
 
 
 def timeline(result: Modes) -> Figure:
-    """The channel that shows the leading mode best, and each mode that is not steady, with their events."""
+    """Draw the channel that shows the leading mode best, and below it each mode that is not steady."""
     needs.expect(result, Modes)
     record = result.record
     names = labels(record.channels, 40)
@@ -66,7 +68,7 @@ def timeline(result: Modes) -> Figure:
     for axes, k in zip(by_mode, eventful, strict=True):
         is_sustained = np.isfinite(result.peak_time[k])
         channel = modes_text.peak(result, k).channel if is_sustained else int(largest_in[k])
-        axes.plot(*trace(record, _around(result, k, channel)), c=BLUE, lw=0.6)
+        axes.plot(*trace(record, _band_passed(result, k, channel)), c=BLUE, lw=0.6)
         axes.set_ylabel(shorten(record.units[channel], 12))
         events = [flag for flag in (Flag.GROWING, Flag.CHANGING, Flag.SUSTAINED) if flag in result.flags[k]]
         title(axes, f"mode {k + 1} ({', '.join(events)}): {names[channel]} near {result.frequency[k]:.3g} Hz")

@@ -114,6 +114,7 @@ def _reliability(spectrum: Eigenvalues, index: int) -> str:
 
 
 def _eigenvalue_table(result: Validation, spectrum: Eigenvalues) -> Table:
+    """Return a row for each real eigenvalue or conjugate pair, with its moments and their reliability."""
     moments = spectrum.empirical
     listed = np.flatnonzero(spectrum.analytic.mean.imag >= 0).tolist()
     columns: _Columns = {

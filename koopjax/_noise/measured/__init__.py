@@ -1,1 +1,0 @@
-"""Noise measured in the record itself. `from_record` chooses among these."""
