@@ -136,13 +136,6 @@ def _observed(x: Array, y: Array, whitening: Whitening) -> Observed:
     )
 
 
-def observe(model: Model, data: Snapshots) -> Observed:
-    """Return the plain fit to the record as it was given. `expand` also gives it, at less cost."""
-    features = lift(model.dictionary, detrended(data))
-    x = gather(features, data)
-    return _observed(x, gather(features, data, 1), whiten(x, rounding_scales(model, data)))
-
-
 def _whitenings(model: Model, data: Snapshots, x: Array, mean_x: Array, noise_root: Array) -> list[Whitening]:
     """Return the whitening of the record's own X, and that of the expected Gram matrix."""
     own_factor = square_factor(lax.stop_gradient(x))

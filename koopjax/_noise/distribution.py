@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._errors import InputError, suggest
+from .._runtime.devices import host_device
 from ..linalg._lanes import fusion_barrier
 from . import random
 
@@ -62,7 +63,7 @@ class Distribution(abc.ABC):
 
     def fixed_draws(self, count: int) -> np.ndarray:
         """Return draws that are the same at every call, for calibrating an estimator of sigma."""
-        with jax.enable_x64(), jax.ensure_compile_time_eval():
+        with jax.enable_x64(), jax.ensure_compile_time_eval(), jax.default_device(host_device()):
             return np.asarray(self.draw(jnp.uint64(0), (count,)))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from reference import stirred
 
-from koopjax._dmd.expansion import observe
+from koopjax._dmd.expansion import expand
 from koopjax._dmd.fits.snapshot_method import snapshot_singular_values
 from koopjax._dmd.model import Model
 from koopjax._dmd.problem import pose_problem, singular_values
@@ -24,7 +24,7 @@ def repeated(tolerance, seed=0):
 
 
 def observed(model, data, sigma):
-    return observe(model, data) if model.plain else pose_problem(model, data, sigma).observed
+    return (expand if model.plain else pose_problem)(model, data, sigma).observed
 
 
 def fitted(model, values, function=observed):

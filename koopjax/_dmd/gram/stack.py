@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from ...linalg._lanes import fusion_barrier
 from ..snapshots import Snapshots, embed, gather
 
 # With up to this many delays the recursion (G2) is written out, which runs faster but compiles more slowly.
@@ -51,6 +52,9 @@ def lag_sums(a: Float[Array, "rows f"], b: Float[Array, "rows g"], data: Snapsho
     """Return Σ a_t' b_{t+k} over the pairs t, side by side for k from 0 to `delays`."""
     if data.gapless:
         pairs = len(data.pair_starts)
+        # The barrier saves computing `b` again for each copy. It is also needed for correctness: on a CPU,
+        # JAX 0.10 compiles the fused form wrongly for some widths.
+        b = fusion_barrier(b)
         copies = jnp.concatenate([b[lag : lag + pairs] for lag in range(delays + 1)], axis=1)
     else:
         copies = embed(b, data.pair_starts, delays + 1)
