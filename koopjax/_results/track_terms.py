@@ -15,7 +15,7 @@ class EventKind(enum.StrEnum):
 
 
 class SpanFlag(enum.StrEnum):
-    """A remark about one mode in one span. Where several apply, the first of them is given."""
+    """A remark about one mode in one span. Where several apply, the gravest is given."""
 
     GROWING = "growing"
     FORCED = "forced"

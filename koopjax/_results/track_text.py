@@ -120,7 +120,7 @@ def _without_alarm(result: Track) -> Finding:
     least = int(medians.argmin())
     return Finding(
         "plain",
-        f"No mode is growing or clearly below {_limit_text(result)} damping in any span{nor_forced}. The least "
+        f"No mode is growing or stays clearly below {_limit_text(result)} damping{nor_forced}. The least "
         f"damped is mode {least + 1} ({typical_frequencies(result)[least]:.3g} Hz), at about "
         f"{_percent(medians[least])}.",
     )

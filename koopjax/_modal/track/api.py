@@ -26,7 +26,7 @@ from ..stamps import on_even_grid
 from . import forcing, tones
 from .identity import follow_modes
 from .judging import NOT_SEEN, Reading, events_of_mode, read_pole
-from .series import MIN_CYCLES, MIN_SPAN_ROWS, BandSeries, band_series, on_clock, plan_bands
+from .series import MIN_CYCLES, MIN_SPAN_ROWS, BandSeries, band_series, channel_scales, on_clock, plan_bands
 from .spans import Pole, choose_horizon, fit_spans
 
 _Item = TypeVar("_Item")
@@ -278,19 +278,21 @@ def _poles_and_forcings(
         choose_horizon(components, span_rows),
         series.angular_range,
     )
-    steady = tones.join_sightings(sightings, span_rows, components.length)
-    by_span = _fit_beside(series, steady, ranges, "fitting the spans")
+    found = tones.join_sightings(sightings, span_rows, components.length)
+    checked = (forcing.examine_tone(components, tone, span_rows) for tone in found)
+    evident = forcing.distinct([each for each in checked if each is not None])
+    by_span = _fit_beside(series, evident, ranges, "fitting the spans")
 
     runs = forcing.sharp_runs([pole for poles in by_span for pole in poles or ()], ranges)
     examined = _with_progress(runs, "examining poorly damped oscillations", len(runs))
     hidden = [each for run in examined for each in forcing.examine_run(components, run, ranges)]
-    forcings = forcing.distinct([*steady, *hidden])
-    refitted = _refit(series, forcings, steady, by_span, ranges)
+    forcings = forcing.distinct([*evident, *hidden])
+    refitted = _refit(series, forcings, evident, by_span, ranges)
     # A sinusoid that leaves its sharp pole behind was a chance fit to a poorly damped mode.
     confirmed = [each for each in hidden if forcing.explains_its_pole(each, refitted, ranges)]
     if len(confirmed) < len(hidden):
-        forcings = forcing.distinct([*steady, *confirmed])
-        refitted = _refit(series, forcings, steady, by_span, ranges)
+        forcings = forcing.distinct([*evident, *confirmed])
+        refitted = _refit(series, forcings, evident, by_span, ranges)
     return refitted, forcings
 
 
@@ -331,6 +333,7 @@ def _forced_events(
     if not forcings:
         return []
     channels = series.channels
+    scales = channel_scales(record)
     lag = next(lag for lag in (max(span_rows // _MOTION_LAGS_PER_SPAN, 1), 1) if channels.linked(lag).any())
     changes = np.abs(channels.values[lag:] - channels.values[:-lag])[channels.linked(lag)]
     # The median ignores an event. The mean stands in for it in a channel that mostly rests on one value.
@@ -346,7 +349,7 @@ def _forced_events(
                 start=float(record.time[0] + series.position(each.first) * record.dt),
                 end=float(record.time[0] + series.position(each.stop - 1) * record.dt),
                 frequency=each.frequency / (2 * np.pi * series.band.step * record.dt),
-                amplitude=float(amplitudes[channel]),
+                amplitude=float(amplitudes[channel] * scales[channel]),
                 relative_amplitude=float(relative[channel]),
                 channel=record.channels[channel],
             )

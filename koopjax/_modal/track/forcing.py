@@ -42,7 +42,12 @@ _OVERLAP_HALF_WIDTHS = 2.0  # A mode's line reaches this far to either side.
 # it varies by 52% in the long run.
 _LEVEL_VARIATION = 0.1
 _LEVEL_CYCLES = 40
+_SWELLING = 1.3  # An envelope whose peak is this many times its median is no steady tone.
 _PEAK_CYCLES = 3  # A burst's amplitude is measured over this many cycles on each side of its peak.
+
+# The beamformer is told of white noise with this share of the oscillation's power. Otherwise a slight error in
+# the shape of a strong oscillation would make it cancel that oscillation itself.
+_BEAMFORMER_LOADING = 0.01
 
 # The envelope is smoothed, and so rounded off over this many cycles on each side of a start or an end.
 _SWITCHING_CYCLES = 3
@@ -153,16 +158,31 @@ def sharp_runs(poles: Sequence[Pole], ranges: Int[np.ndarray, "spans 2"]) -> lis
     return runs
 
 
-def _isolated(timeline: Timeline, run: list[Pole], first: int, stop: int) -> ModeSignal:
-    """Return a run's oscillation over a range of rows, as one signal whose positions are the timeline's rows."""
+def _beamformer(
+    timeline: Timeline, frequency: float, shape: Complex[np.ndarray, " components"]
+) -> Float[np.ndarray, "components 1"]:
+    """Return the combination of components that holds the largest share of an oscillation with this shape."""
+    changes = timeline.differences(int(np.clip(round(np.pi / frequency), 1, max(timeline.length - 1, 1))))
+    covariance = changes.T @ changes
+    parts = np.column_stack([shape.real, shape.imag]) / (np.linalg.norm(shape) + 1e-300)
+    loading = _BEAMFORMER_LOADING * np.trace(parts.T @ covariance @ parts) + 1e-200
+    solved = np.linalg.solve(covariance + loading * np.eye(len(covariance)), parts)
+    weights = solved @ np.linalg.eigh(parts.T @ solved)[1][:, -1:]
+    return weights / (np.abs(weights).max() or 1.0)
+
+
+def _isolated(
+    timeline: Timeline, frequency: float, shape: Complex[np.ndarray, " components"], first: int, stop: int
+) -> ModeSignal:
+    """Return an oscillation over a range of rows, as one signal whose positions are the timeline's rows."""
+    first = max(first, 0)
     rows = first + np.flatnonzero(timeline.present[first:stop])
-    # The isolator shortens long gaps, but takes filled ones as they are. They are marked again afterwards.
     first = int(rows[0])
     part = Timeline(timeline.values[first : rows[-1] + 1], timeline.labels[first : rows[-1] + 1])
-    levelled = np.vstack([np.zeros(part.values.shape[1]), part.differences().cumsum(axis=0)])
-    shape = max(run, key=lambda pole: pole.strength).shape
-    frequency = float(np.median([pole.frequency for pole in run]))
-    signal = Isolator(unnamed(levelled, 1.0)).isolate(1j * frequency, shape)
+    changes = part.combined(_beamformer(part, frequency, shape)).differences()
+    # The isolator would shorten long gaps. It is given them filled in, and they are marked again afterwards.
+    filled = np.append(0, changes.cumsum())[:, None]
+    signal = Isolator(unnamed(filled, 1.0)).isolate(1j * frequency, np.ones(1, complex))
     blocks = part.labels[signal.offset :].reshape(-1, signal.step)
     labels = np.where((blocks == blocks[:, :1]).all(axis=1), blocks[:, 0], MISSING)
     return replace(signal, samples=Timeline(signal.samples.values, labels), offset=first + signal.offset)
@@ -274,14 +294,35 @@ def _tones_in(signal: ModeSignal, span_rows: int, length: int) -> list[Tone]:
 def examine_run(timeline: Timeline, run: list[Pole], ranges: Int[np.ndarray, "spans 2"]) -> Sequence[Forcing]:
     """Return the forcings behind a run of sharp poles, of which there are none if it is a mode."""
     span_rows = int(ranges[0, 1] - ranges[0, 0])
-    first = max(ranges[run[0].span, 0] - span_rows // 2, 0)
-    signal = _isolated(timeline, run, first, ranges[run[-1].span, 1] + span_rows // 2)
+    frequency = float(np.median([pole.frequency for pole in run]))
+    shape = max(run, key=lambda pole: pole.strength).shape
+    first = ranges[run[0].span, 0] - span_rows
+    signal = _isolated(timeline, frequency, shape, first, ranges[run[-1].span, 1] + span_rows)
     if signal.samples.linked().sum() < 2 * _LAGS:
         return []
     envelope = envelope_of(signal).cleared()
     if _is_forced(envelope) and (burst := _burst_of(envelope, timeline.length)):
         return [burst]
     return _tones_in(signal, span_rows, timeline.length)
+
+
+def examine_tone(timeline: Timeline, tone: Tone, span_rows: int) -> Forcing | None:
+    """Return the tone, or the burst of which it is an average, or None if it is growing as the record ends."""
+    signal = _isolated(
+        timeline, tone.frequency, phasors(tone, timeline), tone.first - span_rows, tone.stop + span_rows
+    )
+    if signal.samples.linked().sum() < 2 * _LAGS:
+        return tone
+    envelope = envelope_of(signal, recentre=False).cleared()
+    course = envelope.course
+    amplitude = envelope.amplitude
+    swells = amplitude[course.peak] > _SWELLING * np.median(amplitude[course.active])
+    is_at_end = signal.position(course.core.start) > timeline.length - span_rows and not course.ends_inside
+    if is_at_end and swells and envelope.grows_visibly():
+        return None
+    if swells and envelope.is_forced_burst():
+        return _burst_of(envelope, timeline.length) or tone
+    return tone
 
 
 def explains_its_pole(

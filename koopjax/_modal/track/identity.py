@@ -53,7 +53,8 @@ _MAX_SHARED_SPANS = (
 )
 
 
-def _is_firm(pole: Pole) -> bool:
+def is_firm(pole: Pole) -> bool:
+    """Return whether a pole would pass for a mode by itself."""
     return (
         pole.strength > _FIRM_STRENGTH
         and pole.support > _FIRM_SUPPORT
@@ -64,7 +65,7 @@ def _is_firm(pole: Pole) -> bool:
 
 def _is_urgent(pole: Pole) -> bool:
     is_low = pole.damping + 2 * pole.error / pole.frequency < _URGENT_DAMPING
-    return _is_firm(pole) and pole.strength > _URGENT_STRENGTH and is_low
+    return is_firm(pole) and pole.strength > _URGENT_STRENGTH and is_low
 
 
 class _Mode:
@@ -129,9 +130,9 @@ def _by_span(poles: Iterable[Pole]) -> Iterable[tuple[int, list[Pole]]]:
 def _persists(mode: _Mode, fitted_spans: Sequence[int], spans_per_length: float) -> bool:
     if any(_is_urgent(pole) for pole in mode.poles.values()):
         return True
-    is_firm = np.isin(fitted_spans, [span for span, pole in mode.poles.items() if _is_firm(pole)])
-    count = min(max(round(_PERSISTENT_LENGTHS * spans_per_length), 3), len(is_firm))
-    return bool(np.convolve(is_firm, np.ones(count), "valid").max() >= _PERSISTENT_SHARE * count)
+    firm = np.isin(fitted_spans, [span for span, pole in mode.poles.items() if is_firm(pole)])
+    count = min(max(round(_PERSISTENT_LENGTHS * spans_per_length), 3), len(firm))
+    return bool(np.convolve(firm, np.ones(count), "valid").max() >= _PERSISTENT_SHARE * count)
 
 
 def _without_duplicates(modes: list[_Mode]) -> list[_Mode]:
@@ -167,7 +168,7 @@ def follow_modes(
     memory = max(spans_per_length / 2, 2)
     modes: list[_Mode] = []
     candidates: list[_Mode] = []
-    for span, own in _by_span(filter(_is_firm, poles)):
+    for span, own in _by_span(filter(is_firm, poles)):
         # Those that have not been seen for long are tried last, and a brief one is then given up.
         recent = span - _PERSISTENT_LENGTHS * spans_per_length - 1
         lapsed = [mode for mode in candidates if next(reversed(mode.poles)) < recent]

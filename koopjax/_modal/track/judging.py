@@ -14,6 +14,7 @@ from scipy import special
 from ..._results.track import Event, EventKind, SpanFlag
 from ..model_fit import frequency_and_damping
 from ..stochastic.timeline import true_runs
+from .identity import is_firm
 from .spans import Pole, likeness
 
 # In standard errors: a fall of damping within the span that withholds "above", and one that is flagged. Four parts
@@ -31,6 +32,11 @@ _OVERLAP_HALF_WIDTHS = 1.0
 _SAME_SHAPE = 0.8
 _MAX_ERROR_OVER_BOUND = 2.5
 _MAX_ERROR_OVER_RATE = 0.3
+
+
+# With this many spans in one length, neighbours share most of their rows. An alarm that neither neighbour shares
+# is then a slip of one fit, and no event.
+_CLOSE_SPANS = 6
 
 
 class Reading(NamedTuple):
@@ -100,7 +106,9 @@ def read_pole(
     clearest = max(fallen + growing, key=lambda part: part.fall, default=None)
 
     flag = ""
-    if grows:
+    if not is_firm(pole):
+        flag = SpanFlag.UNRESOLVED
+    elif grows:
         flag = SpanFlag.GROWING
     elif is_biased:
         flag = SpanFlag.FORCED
@@ -111,7 +119,7 @@ def read_pole(
 
     upper = min([damping + half_width, *(ratio(part.rate + quantile * part.error) for part in fallen)])
     lower = min([damping - half_width, *(ratio(part.rate - quantile * part.error) for part in suspect)])
-    if flag == SpanFlag.FORCED:
+    if flag == SpanFlag.FORCED or not is_firm(pole):
         verdict = "undecided"
     elif upper < limit or (grows and limit >= 0):
         verdict = "below"
@@ -146,6 +154,9 @@ def events_of_mode(
     grows = np.array([reading.flag == SpanFlag.GROWING for reading in readings])
     for kind, is_alarm in ((EventKind.GROWTH, grows), (EventKind.LOW_DAMPING, verdicts == "below")):
         for spell in _spells(is_alarm, verdicts == "above", spans_per_length):
+            is_lone = spell.stop - spell.start == 1 and spell.start > 0 and spell.stop < len(time)
+            if is_lone and spans_per_length >= _CLOSE_SPANS:
+                continue
             alarms = [readings[k] for k in np.flatnonzero(is_alarm[spell]) + spell.start]
             if kind is EventKind.LOW_DAMPING and all(each.flag == SpanFlag.GROWING for each in alarms):
                 continue

@@ -15,7 +15,7 @@ from ..stochastic.disturbances import cut_out, find_disturbed_rows
 from ..stochastic.innovations import solve_regularized
 from ..stochastic.series import Series
 from ..stochastic.subspace import lagged_gram
-from ..stochastic.timeline import MISSING, Decimation, Timeline, decimate
+from ..stochastic.timeline import MISSING, Decimation, Timeline, decimate, true_runs
 
 MIN_SPAN_ROWS = 100
 """The fewest rows in a span: enough for two modes in one channel, at about eight rows for each unknown."""
@@ -28,6 +28,7 @@ MIN_CYCLES = 5
 _ELECTROMECHANICAL_TOP = 2.5
 
 _MAX_CYCLES_PER_SAMPLE = 0.42  # Nearer to the Nyquist frequency, a pole may be an alias.
+_HIGHEST_UNASKED = 0.47  # Without decimation the search goes this far, unless the user asks for more.
 _SAMPLES_PER_CYCLE = 5  # What the fastest peak of any other band gets.
 _MAX_BAND_RATIO = 12  # A band's top over its lowest peak. The past that is fitted must span part of a cycle.
 _CLEAR_PEAK = 6.0  # In standard errors. A peak this clear earns a band, or a filter against its alias.
@@ -49,6 +50,9 @@ _MIN_SHARE_OF_NOISE_EDGE = 0.5
 _DITHER = 3e-4
 _ROUNDING = 1e-12  # Of a channel's range. A channel that bends by less is a straight line.
 
+# A recorder that loses its feed may repeat the last row. Coarse rounding repeats a few rows too, but not so many.
+_FROZEN_ROWS = 60
+
 # Gaps are held as empty rows. These limits refuse a record that would be nearly all gap, and fill the memory.
 _MAX_CLOCK_OVER_ROWS = 4
 _MAX_CELLS = 5e7
@@ -61,7 +65,7 @@ class BandSeries:
     Attributes:
         band: The frequencies that it answers for, in cycles for each of the record's rows.
         decimation: The filter that gives its rows.
-        channels: The decimated channels, in their own units.
+        channels: The decimated channels, divided by `channel_scales`.
         components: Their leading combinations, without the rows at which something struck the system.
     """
 
@@ -89,8 +93,17 @@ class BandSeries:
         return np.column_stack([-((length - stops) // step), stops // step - self.band.blocks + 1])
 
 
+def channel_scales(record: Record) -> Float[np.ndarray, " channels"]:
+    """Return what each output is divided by, so that its squares neither overflow nor vanish."""
+    ranges = np.ptp(record.values[:, : len(record.channels) - record.inputs], axis=0)
+    return np.where(ranges > 0, ranges, 1.0)
+
+
 def on_clock(record: Record) -> Timeline:
-    """Return the record's centred outputs with one row for each tick of its clock, gaps included."""
+    """Return the record's centred and scaled outputs with one row for each tick of its clock.
+
+    Gaps are missing rows, and so are the rows in which every channel has frozen.
+    """
     width = len(record.channels) - record.inputs
     ticks = np.round(np.diff(record.time, prepend=record.time[0]) / record.dt).clip(min=1)
     length = ticks.sum()
@@ -103,11 +116,15 @@ def on_clock(record: Record) -> Timeline:
     values = np.zeros((positions[-1] + 1, width))
     values[positions] = record.values[:, :width]
     values -= record.values[:, :width].mean(axis=0)
+    values /= channel_scales(record)
     # A dropout lies within one trajectory, and may be bridged. A break with no time lost starts another.
     starts = np.array(record.starts)
     restarts = starts if record.has_runs else starts[ticks[starts] == 1]
     labels = np.full(len(values), MISSING)
     labels[positions] = np.searchsorted(restarts, np.arange(len(positions)), side="right")
+    repeats = true_runs((values[1:] == values[:-1]).all(axis=1))
+    for first, stop in repeats[repeats[:, 1] - repeats[:, 0] >= _FROZEN_ROWS].tolist():
+        labels[first + 1 : stop + 1] = MISSING
     return Timeline(values, labels)
 
 
@@ -148,8 +165,11 @@ def plan_bands(timeline: Timeline, dt: float, span_rows: int, low: float, high: 
     if low < _ELECTROMECHANICAL_TOP * dt:
         usual_step = _MAX_CYCLES_PER_SAMPLE / (_ELECTROMECHANICAL_TOP * dt)
         steps.append(int(np.clip(max(usual_step, 1 / (_SAMPLES_PER_CYCLE * high)), 1, max_step)))
+    is_open = high >= 0.5 and low < _MAX_CYCLES_PER_SAMPLE
+    if is_open:
+        high = _HIGHEST_UNASKED
     wanted = clear[(clear > low) & (clear < high)]
-    if high < 0.5 or not (steps or len(wanted)):
+    if not is_open or not (steps or len(wanted)):
         # An upper end that the user gave is searched in any case, and so is something.
         wanted = np.append(wanted, high)
     while len(beyond := wanted[wanted > (_top(steps[-1]) if steps else 0)]):

@@ -68,6 +68,9 @@ _MATCH_HALF_WIDTHS = 0.5
 _BIAS = 0.6
 _MAX_BIAS_ERRORS = 0.5
 
+_USUAL_UNEVENNESS = 1.2  # Steady loads reach about this by chance.
+_MAX_EDGE = 0.8  # The squared correlation that is never put down to noise.
+
 _MAX_DAMPING = 0.35  # A pole with more is part of the background, and is not examined.
 
 # The last parts of a span in which a fall of damping is sought, and the fewest cycles that one must hold.
@@ -158,12 +161,13 @@ def windows_of(
 ) -> tuple[Float[np.ndarray, "windows columns"], Bool[np.ndarray, " windows"]]:
     """Return the windows of `length` rows within a range, oldest row first, and which of them are unbroken.
 
-    A broken window holds zeros. Each stretch loses its straight line first, so that drift costs no digits.
+    A broken window holds zeros. Each stretch loses most of its trend first, so that drift costs no digits.
     """
     part = Timeline(timeline.values[first:stop].copy(), timeline.labels[first:stop])
     for stretch in part.spans:
         values = part.values[stretch]
-        values -= np.linspace(values[0], values[-1], len(values))
+        has_ramp = len(values) - length + 1 >= _MIN_WINDOWS_FOR_RAMP
+        values -= np.linspace(values[0], values[-1 if has_ramp else 0], len(values))
     is_whole = sliding_window_view(part.linked(), length - 1).all(axis=1)
     windows = sliding_window_view(part.values, length, axis=0).swapaxes(1, 2)
     return windows.reshape(len(is_whole), -1) * is_whole[:, None], is_whole
@@ -302,16 +306,27 @@ def _exponents(eigenvalues: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, " 
 def _error_variances(
     drives: Complex[np.ndarray, "m rows"], instruments: Complex[np.ndarray, "m rows"], horizon: int, rows: int
 ) -> Float[np.ndarray, " m"]:
-    """Return the variance of Σ r[t]·b[t] for each pole."""
+    """Return the variance of Σ r[t]·b[t] for each pole, as if the loads were steady."""
     size = fft.next_fast_len(drives.shape[1] + horizon)
     lagged = fft.ifft(np.abs(fft.fft([drives, instruments], size)) ** 2)[:, :, : horizon + 1]
     products = (lagged[0] * lagged[1]).real
     plain = 2 * products.sum(axis=1) - products[:, 0]
     # The plain sum can fall below zero by chance. Under Bartlett's taper it cannot, so that gives a floor.
     tapered = 2 * products @ (1 - np.arange(horizon + 1) / (horizon + 1)) - products[:, 0]
-    # Where the loads are stronger the mode is larger too, and the error grows with the product of the two.
-    unevenness = np.sum(np.abs(drives * instruments) ** 2, axis=1) * rows / (products[:, 0] + 1e-300)
-    return np.maximum(plain, tapered / 2) / rows * np.maximum(unevenness, 1)
+    return np.maximum(plain, tapered / 2) / rows
+
+
+def _unevenness(
+    drives: Complex[np.ndarray, "m rows"], instruments: Complex[np.ndarray, "m rows"], rows: int
+) -> Float[np.ndarray, " m"]:
+    """Return the factor by which unsteady loads reduce the number of rows that count, for each pole.
+
+    Where the loads are stronger the mode is larger too, and the error grows with the product of the two.
+    """
+    drive_powers = np.abs(drives) ** 2
+    instrument_powers = np.abs(instruments) ** 2
+    if_steady = drive_powers.sum(axis=1) * instrument_powers.sum(axis=1) / rows
+    return np.maximum(np.sum(drive_powers * instrument_powers, axis=1) / (if_steady + 1e-300), 1)
 
 
 def _recent_rates(
@@ -392,7 +407,12 @@ class _SpanModel:
         coordinates = left @ self._states[:order]
         drives = left @ self._next_states[:order] / eigenvalues[chosen, None] - coordinates
         # The error is circular in the complex plane, so each of its parts has half of the variance.
-        variances = _error_variances(drives, instruments, self._reach, self.rows) / 2
+        unevenness = _unevenness(drives, instruments, self.rows)
+        variances = unevenness * _error_variances(drives, instruments, self._reach, self.rows) / 2
+        # Noise reaches higher correlations in fewer rows, but it never predicts as well as a clear mode does.
+        edges = np.minimum(
+            self._edge * np.maximum(unevenness / _USUAL_UNEVENNESS, 1), max(self._edge, _MAX_EDGE)
+        )
         instrument_powers = np.sum(np.abs(instruments) ** 2, axis=1)
         squared_correlations = 1 / (np.sum(np.abs(coordinates) ** 2, axis=1) * instrument_powers + 1e-300)
         shapes = instruments @ self._present
@@ -405,7 +425,7 @@ class _SpanModel:
                 rows=self.rows,
                 shape=shapes[k] / lengths[k],
                 amplitude=float(2 * lengths[k] / np.sqrt(self.rows * instrument_powers[k] + 1e-300)),
-                strength=float(squared_correlations[k] / self._edge),
+                strength=float(squared_correlations[k] / edges[k]),
                 support=0.0,
                 recent=_recent_rates(
                     exponent, variances[k], drives[k] * instruments[k], (coordinates[k] * instruments[k]).real

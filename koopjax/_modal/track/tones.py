@@ -23,13 +23,14 @@ from scipy import fft, linalg, ndimage, optimize, special
 
 from ..stochastic.innovations import solve_regularized
 from ..stochastic.series import project_out
-from ..stochastic.timeline import Timeline
+from ..stochastic.timeline import Timeline, true_runs
 from .spans import nuisance_basis, windows_of
 
 # The lengths of the windows, in spans. Short ones find brief or wandering tones, and long ones weak tones.
 _WINDOW_SPANS = (0.5, 1, 2, 4)
 _MAX_WINDOW_ROWS = 4500  # Bounds the time in a fast band, where this is already a thousand cycles.
 _MIN_CYCLES = 10  # With fewer in a window, a sinusoid cannot be told from a swing of the loads.
+_MIN_CYCLES_PER_STRETCH = 2
 _MIN_ROWS_PER_REGRESSOR = 4
 _PADDING = 4  # The score is first taken at this many frequencies for each Fourier bin.
 _MAX_TONES = 10  # In one window: a forcing with its harmonics, and a few more.
@@ -47,7 +48,7 @@ _STRONG_LEVERAGE = 0.5
 
 _SAME_FREQUENCY = 0.03  # Two sightings are of one tone within this share of their frequency.
 _EDGE_SPANS = 0.4  # The sightings of a tone may disagree on its start or its end by this share of a span.
-_OUTSHONE = 3.0  # A sighting with this many times less score a row than one that overlaps it is a smear.
+_OUTSHONE = 2.5  # A sighting with this many times less score a row than one that overlaps it is a smear.
 
 # A tone that scores this much within a span is so strong that its drift shows. It gets a linear envelope, and
 # a degree more for each radian by which its phase strays.
@@ -165,7 +166,8 @@ def _best_sinusoids(
     size = fft.next_fast_len(_PADDING * len(is_whole), real=True)
     spacing = 2 * np.pi / size
     margin = 2 * np.pi * _MIN_CYCLES / rows
-    low = max(angular_range[0], margin)
+    # Each stretch has a trend of its own, which takes up anything slower than a few cycles in it.
+    low = max(angular_range[0], margin, 2 * np.pi * _MIN_CYCLES_PER_STRETCH * len(true_runs(is_whole)) / rows)
     high = min(angular_range[1], np.pi - margin)
     bins = np.arange(int(low / spacing) + 1, int(high / spacing))
     if not len(bins):
