@@ -25,7 +25,7 @@ class SpanFlag(enum.StrEnum):
 
 MEANINGS: dict[str, str] = {
     SpanFlag.GROWING: "its amplitude is rising, over the span or over the last part of it",
-    SpanFlag.FORCED: "a forced oscillation of the same shape lies on it and could not be fitted apart",
+    SpanFlag.FORCED: "an unsteady forced oscillation lies on it, and could not be fitted wholly apart",
     SpanFlag.CHANGING: "its damping has fallen within the span, so the span's average is too high",
     SpanFlag.UNRESOLVED: "it is weak, or close to another mode, and may stand for several",
 }

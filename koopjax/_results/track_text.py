@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _MOST_EVENTS = 6  # are put into words, so that the answer fits on one screen
 
-# A forced oscillation below this share of its channel's usual motion could not be seen in a plot of the record.
+# A forced oscillation below this share of its channel's usual motion could not be seen in a plot of the
+# record.
 _FAINT = 0.5
 _MOST_NAMED = 4  # frequencies in one sentence
 
@@ -65,7 +66,8 @@ def _when(result: Track, event: Event) -> str:
         return (
             f"in the {'last span, which ends' if _is_ongoing(result, event) else 'span that ends'} at {start}"
         )
-    return f"from {start} to {'the end of the record' if _is_ongoing(result, event) else seconds(result, event.end)}"
+    end = "the end of the record" if _is_ongoing(result, event) else seconds(result, event.end)
+    return f"from {start} to {end}"
 
 
 def amplitude_text(result: Track, event: Event) -> str:
@@ -163,8 +165,8 @@ def findings(result: Track) -> list[Finding]:
         found.append(
             Finding(
                 "plain",
-                f"Gaps leave too few rows in {missing:,} of the {len(result.time):,} spans, so nothing is known "
-                "of those.",
+                f"Gaps leave too few rows in {missing:,} of the {len(result.time):,} spans, so nothing is "
+                "known of those.",
             )
         )
     return found
@@ -214,8 +216,8 @@ def explanations(result: Track) -> list[str]:
     """Return the sentences that explain the table of modes."""
     flags = [f"{flag}: {meaning}." for flag, meaning in MEANINGS.items() if flag in result.flags[-1]]
     return [
-        f"± is the half-width of a {100 * result.level:g}% interval. The lowest of many spans is low by chance "
-        "too.",
+        f"± is the half-width of a {100 * result.level:g}% interval. The lowest of many spans is low by "
+        "chance too.",
         *flags,
     ]
 
@@ -226,8 +228,8 @@ def method(result: Track) -> str:
     spans = f"{count:,} spans of {result.span:.4g} s, every {result.step:.4g} s," if count > 1 else "One span"
     low, high = result.band
     return (
-        f"{spans} {'were' if count > 1 else 'was'} searched from {low:.3g} to {high:.3g} Hz. The times of low "
-        "damping and growth are the ends of the spans that show them."
+        f"{spans} {'were' if count > 1 else 'was'} searched from {low:.3g} to {high:.3g} Hz. The times of "
+        "low damping and growth are the ends of the spans that show them."
     )
 
 

@@ -46,6 +46,7 @@ def test_the_arrays_are_time_by_mode(fall):
     np.testing.assert_allclose(np.median(fall.frequency, axis=0), [0.45, 1.0], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_intervals_hold_at_their_level_and_are_near_the_narrowest_possible():
     meter = koopjax.track(record(100 * 120, seed=1), DT, span=120, step=120)
     frequency, damping = GRID.truth.T
@@ -67,6 +68,7 @@ def test_a_fall_of_damping_is_an_event_within_one_span(fall):
     assert repr(fall).startswith("Low damping: mode 1")
 
 
+@pytest.mark.slow
 def test_growth_in_the_last_seconds_is_seldom_called_safe():
     growth = step(0.08, -0.03, 160)
     meters = [koopjax.track(record(180, seed, damping=growth), DT, min_damping=0.03) for seed in range(20)]
@@ -83,6 +85,7 @@ def test_long_growth_is_measured_and_leads_the_text():
     assert repr(meter).startswith("Growth: mode 1")
 
 
+@pytest.mark.slow
 def test_modes_keep_their_identity_where_their_frequencies_cross():
     grid = oscillators([0.6, 0.7], [0.03, 0.04], channels=8, seed=1)
     meter = koopjax.track(record(1800, grid=grid, frequency=lambda time: 1 + time / 4500), DT, step=30)
@@ -93,7 +96,9 @@ def test_modes_keep_their_identity_where_their_frequencies_cross():
     assert np.isfinite(meter.frequency).mean() > 0.9
 
 
-@pytest.mark.parametrize(("strength", "wander"), [(1.5, 0), (10, 0), (3, 0.01)])
+@pytest.mark.parametrize(
+    ("strength", "wander"), [(1.5, 0), (10, 0), pytest.param(3, 0.01, marks=pytest.mark.slow)]
+)
 def test_a_forced_oscillation_is_an_event_and_leaves_its_neighbour_alone(strength, wander):
     clean = changing(GRID, np.random.default_rng(2), 900)
     response = forcing(
@@ -118,6 +123,7 @@ def test_a_forced_oscillation_is_an_event_and_leaves_its_neighbour_alone(strengt
     assert meter.damping[during, 0].mean() == pytest.approx(unforced.damping[during, 0].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_poorly_damped_mode_is_not_taken_for_a_forcing():
     meter = koopjax.track(record(1800, seed=4, damping=step(0.01, 0.01, 0)), DT, step=60)
     assert kinds(meter) == {"low damping"}

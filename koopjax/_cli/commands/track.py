@@ -16,8 +16,8 @@ COMMAND = Command(
     summary="How do the frequency and damping of its oscillations change over time?",
     answers_question=True,
     description=(
-        "Follow each oscillation (mode) through a long record, as a mode meter does. Each gets a frequency and "
-        "a damping ratio, with intervals, in every one of a series of overlapping spans.\n\n"
+        "Follow each oscillation (mode) through a long record, as a mode meter does. Each gets a frequency "
+        "and a damping ratio, with intervals, in every one of a series of overlapping spans.\n\n"
         "Spells of low damping, growth and forced oscillations are listed as events, with their times."
     ),
     examples=(

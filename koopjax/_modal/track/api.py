@@ -142,9 +142,9 @@ def track(
     fitted = np.any([result.fitted for result in results], axis=0)
     if not fitted.any():
         raise InputError(
-            f"No span of {span:g} s can be fitted: each needs half of its rows, in unbroken stretches of a few "
-            "seconds that hold more than straight lines and steps. Choose other channels, another window or "
-            "a shorter span."
+            f"No span of {span:g} s can be fitted: each needs half of its rows, in unbroken stretches of a "
+            "few seconds that hold more than straight lines and steps. Choose other channels, another window "
+            "or a shorter span."
         )
 
     time = record.time[0] + spans.stops * dt
@@ -181,8 +181,8 @@ def _checked_time_step(record: Record) -> float:
         raise InputError("Frequencies need the time between rows. Give dt in seconds (--dt).")
     if len(record.channels) > _MAX_CHANNELS:
         raise InputError(
-            f"track takes up to {_MAX_CHANNELS:,} channels, not {len(record.channels):,}. Choose some of them, "
-            "or transpose the array if its channels are in rows."
+            f"track takes up to {_MAX_CHANNELS:,} channels, not {len(record.channels):,}. Choose some of "
+            "them, or transpose the array if its channels are in rows."
         )
     if len(record.values) - len(record.starts) < MIN_SPAN_ROWS - 1:
         raise InputError(
@@ -203,28 +203,28 @@ def _without_rotation(record: Record) -> tuple[Record, tuple[str, ...]]:
 
 
 def _lay_spans(length: int, dt: float, span: float, step: float) -> _Spans:
-    """Return the spans of a clock with `length` ticks. The last ends with it, as the latest news matters most."""
+    """Return the spans of a clock with `length` ticks. The last ends with it, as the end matters most."""
     if span / dt >= length + 0.5:
         # Rounded down to three digits, so that the span that is named does fit.
         unit = 10.0 ** (math.floor(math.log10(length * dt)) - 2)
         longest = math.floor(length * dt / unit + 1e-6) * unit
         raise InputError(
             f"The record lasts {length * dt:.6g} s, which is less than one span of {span:g} s. A span of "
-            f"{longest:g} s or less would fit (--span {longest:g}), and one of about {longest / 3:.2g} s would "
-            "show changes. For one estimate from the whole record, use modes."
+            f"{longest:g} s or less would fit (--span {longest:g}), and one of about {longest / 3:.2g} s "
+            "would show changes. For one estimate from the whole record, use modes."
         )
     rows = round(span / dt)
     if rows < MIN_SPAN_ROWS:
         raise InputError(
-            f"A span of {span:g} s holds only {rows} rows, and a fit needs {MIN_SPAN_ROWS}. Give a span of at "
-            f"least {MIN_SPAN_ROWS * dt:.4g} s."
+            f"A span of {span:g} s holds only {rows} rows, and a fit needs {MIN_SPAN_ROWS}. Give a span of "
+            f"at least {MIN_SPAN_ROWS * dt:.4g} s."
         )
     step_rows = max(round(min(step / dt, length)), 1)
     stops = np.arange(length, rows - 1, -step_rows)[::-1]
     if len(stops) > _MAX_SPANS:
         raise InputError(
-            f"A step of {step:g} s makes {len(stops):,} spans, and track takes up to {_MAX_SPANS:,}. Lengthen "
-            "the step."
+            f"A step of {step:g} s makes {len(stops):,} spans, and track takes up to {_MAX_SPANS:,}. "
+            "Lengthen the step."
         )
     return _Spans(rows, step_rows, stops)
 

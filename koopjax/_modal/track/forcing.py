@@ -1,12 +1,14 @@
 """Forced oscillations that hide among the modes, and how all forced oscillations are kept out of them.
 
 Left among the modes, a forced oscillation reads as one without damping, and pulls a neighbour's damping down.
-A search of the whole band (`tones`) finds most steady ones before the spans are fitted. It misses bursts, tones
-that wander, and tones that lie on a mode and share its shape. All of these come out of the spans as sharp poles,
-which have next to no damping. So each run of sharp poles is isolated as one signal, and examined:
+A search of the whole band (`tones`) finds most steady ones before the spans are fitted. It misses bursts,
+tones that wander, and tones that lie on a mode and share its shape. All of these come out of the spans as
+sharp poles, which have next to no damping. So each run of sharp poles is isolated as one signal, and
+examined:
 
 1. Its envelope may be that of a forcing, by the rules that `modes` uses. A spline then follows that envelope.
-2. Failing that, the test for a sinusoid is tried on this one signal near this one frequency, where it is keener.
+2. Failing that, the test for a sinusoid is tried on this one signal near this one frequency, where it is
+keener.
 
 The spans that hold what is found are fitted again, with its waveform beside their trends. A run that passes
 neither test stays among the modes, where it raises an alarm of its own.
@@ -38,15 +40,17 @@ _LEFTOVER = 1.5  # What is left of a tone has at most this many times its amplit
 _SAME_SHAPE = 0.7  # The likeness above which shape cannot tell a pole from a forcing.
 _OVERLAP_HALF_WIDTHS = 2.0  # A mode's line reaches this far to either side.
 
-# An amplitude that varies by less than this share over this many cycles is held by a forcing. Under random loads
-# it varies by 52% in the long run.
+# An amplitude that varies by less than this share over this many cycles is held by a forcing. Under random
+# loads it varies by 52% in the long run.
 _LEVEL_VARIATION = 0.1
 _LEVEL_CYCLES = 40
 _SWELLING = 1.3  # An envelope whose peak is this many times its median is no steady tone.
+_CLEAR_CONTRAST = 10.0  # One whose peak is this many times its level at other times shows its own edges.
+_GROWTH_CYCLES = 8  # Growth at the end is judged between the last two stretches of this many cycles.
 _PEAK_CYCLES = 3  # A burst's amplitude is measured over this many cycles on each side of its peak.
 
-# The beamformer is told of white noise with this share of the oscillation's power. Otherwise a slight error in
-# the shape of a strong oscillation would make it cancel that oscillation itself.
+# The beamformer is told of white noise with this share of the oscillation's power. Otherwise a slight error
+# in the shape of a strong oscillation would make it cancel that oscillation itself.
 _BEAMFORMER_LOADING = 0.01
 
 # The envelope is smoothed, and so rounded off over this many cycles on each side of a start or an end.
@@ -57,14 +61,15 @@ _CYCLES_PER_SAMPLE = 4  # What a mode adds to an envelope is taken as independen
 # A spline with knots that are closer than this many of a mode's decay times takes part of that mode with it.
 _HARMLESS_KNOT_SPACING = 6.0
 
-# The test on one signal: the lengths of its windows in spans, their overlap, the lags of its autoregression, and
-# its threshold, which modes with 1% damping under random loads seldom reach in hours (tuned).
+# The test on one signal: the lengths of its windows in spans, their overlap, the lags of its autoregression,
+# and its threshold, which modes with 1% damping under random loads seldom reach in hours (tuned).
 _WINDOW_SPANS = (1, 1.5, 2.2)
 _WINDOW_OVERLAP = 6
 _LAGS = 12
 _THRESHOLD = 30.0
 
-# Such a tone is given up if a pole with less than this damping stays on it in most of the spans that it fills.
+# Such a tone is given up if a pole with less than this damping stays on it in most of the spans that it
+# fills.
 _UNEXPLAINED_DAMPING = 0.025
 
 
@@ -96,6 +101,12 @@ class Burst:
         rows = round(2 * _SWITCHING_CYCLES * 2 * np.pi / self.frequency)
         return slice(self.core.start - rows, self.core.start), slice(self.core.stop, self.core.stop + rows)
 
+    def takes_part_of(self, pole: Pole) -> bool:
+        """Return whether its waveform follows its envelope so closely that it holds some of a nearby mode."""
+        reach = _OVERLAP_HALF_WIDTHS * pole.rate + _MAX_WANDER * self.frequency
+        is_near = abs(pole.frequency - self.frequency) < reach
+        return is_near and self.knot_spacing * pole.rate < _HARMLESS_KNOT_SPACING
+
     def waveforms(self, first: int, stop: int) -> Float[np.ndarray, "terms rows"]:
         """Return the terms that fit it over a range of rows. They are 0 outside its core."""
         rows = np.arange(max(first, self.core.start), min(stop, self.core.stop))
@@ -108,7 +119,7 @@ Forcing = Tone | Burst
 
 
 def phasors(forcing: Forcing, timeline: Timeline) -> Complex[np.ndarray, " channels"]:
-    """Return a forcing's phasor in each channel where it is strongest, from differences, which ignore drift."""
+    """Return a forcing's phasor in each channel where it is strongest. Differences keep drift out."""
     first, stop, frequency, *_ = forcing.strongest
     part = Timeline(timeline.values[first:stop], timeline.labels[first:stop])
     wave = np.diff(np.exp(1j * frequency * np.arange(part.length)))
@@ -188,10 +199,18 @@ def _isolated(
     return replace(signal, samples=Timeline(signal.samples.values, labels), offset=first + signal.offset)
 
 
+def _is_still_growing(envelope: Envelope) -> bool:
+    """Return whether an oscillation is rising as the signal ends. It may then be an instability."""
+    amplitude = envelope.amplitude
+    reach = round(_GROWTH_CYCLES * envelope.signal.period)
+    if envelope.course.ends_inside or len(amplitude) < 2 * reach:
+        return False
+    return bool(amplitude[-reach:].mean() > _SWELLING * amplitude[-2 * reach : -reach].mean())
+
+
 def _is_forced(envelope: Envelope) -> bool:
     core = envelope.amplitude[envelope.course.core]
     is_long = len(core) > _LEVEL_CYCLES * envelope.signal.period
-    # What is still growing when the record ends may be an instability, and stays among the modes.
     return bool(
         (is_long and core.std() < _LEVEL_VARIATION * core.mean())
         or (envelope.is_forced_burst() and not envelope.grows_visibly())
@@ -230,7 +249,7 @@ def _smooth_logarithm(
 
 
 def _burst_of(envelope: Envelope, length: int) -> Burst | None:
-    """Return the burst with this envelope, on a timeline of `length` rows, unless it is too brief to follow."""
+    """Return the burst with this envelope, on a timeline of `length` rows, unless it is too brief."""
     signal = envelope.signal
     course = envelope.course
     reach = round(_SWITCHING_CYCLES * signal.period)
@@ -301,13 +320,15 @@ def examine_run(timeline: Timeline, run: list[Pole], ranges: Int[np.ndarray, "sp
     if signal.samples.linked().sum() < 2 * _LAGS:
         return []
     envelope = envelope_of(signal).cleared()
-    if _is_forced(envelope) and (burst := _burst_of(envelope, timeline.length)):
-        return [burst]
-    return _tones_in(signal, span_rows, timeline.length)
+    burst = _burst_of(envelope, timeline.length) if _is_forced(envelope) else None
+    found: Sequence[Forcing] = [burst] if burst else _tones_in(signal, span_rows, timeline.length)
+    if _is_still_growing(envelope):
+        return [each for each in found if each.stop < signal.position(envelope.course.core.start)]
+    return found
 
 
 def examine_tone(timeline: Timeline, tone: Tone, span_rows: int) -> Forcing | None:
-    """Return the tone, or the burst of which it is an average, or None if it is growing as the record ends."""
+    """Return the tone, or the burst of which it is an average, or None if it is still growing."""
     signal = _isolated(
         timeline, tone.frequency, phasors(tone, timeline), tone.first - span_rows, tone.stop + span_rows
     )
@@ -318,9 +339,11 @@ def examine_tone(timeline: Timeline, tone: Tone, span_rows: int) -> Forcing | No
     amplitude = envelope.amplitude
     swells = amplitude[course.peak] > _SWELLING * np.median(amplitude[course.active])
     is_at_end = signal.position(course.core.start) > timeline.length - span_rows and not course.ends_inside
-    if is_at_end and swells and envelope.grows_visibly():
+    if is_at_end and swells and _is_still_growing(envelope):
         return None
-    if swells and envelope.is_forced_burst():
+    quiet = np.delete(amplitude, course.active)
+    stands_alone = len(quiet) > 0 and amplitude[course.peak] > _CLEAR_CONTRAST * np.median(quiet)
+    if swells and (envelope.is_forced_burst() or (stands_alone and not envelope.decays_visibly())):
         return _burst_of(envelope, timeline.length) or tone
     return tone
 
@@ -393,14 +416,16 @@ def separate(
         overlaps = (ranges[:, 0] < forcing.stop) & (ranges[:, 1] > forcing.first)
         for index in np.flatnonzero(overlaps[spans]):
             pole = poles[index]
-            if pole.amplitude > _LEFTOVER * amplitude:
+            is_latest = ranges[pole.span, 1] > timeline.length - pole.rows / 2
+            # What outgrows a steady tone as the record ends is an alarm of its own.
+            outgrows = is_latest and isinstance(forcing, Tone) and pole.is_rising
+            if outgrows or pole.amplitude > _LEFTOVER * amplitude:
                 continue
             distance = abs(pole.frequency - forcing.frequency)
             is_alike = likeness(phasor / (amplitude + 1e-300), pole.shape) > _SAME_SHAPE
             is_on_line = distance < 2 * np.pi * _SAME_LINE_BINS / pole.rows
             if _is_sharp(pole) and (is_on_line or (is_alike and distance < wander)):
                 leftovers.add(pole)
-            elif isinstance(forcing, Burst) and distance < _OVERLAP_HALF_WIDTHS * pole.rate + wander:
-                if forcing.knot_spacing * pole.rate < _HARMLESS_KNOT_SPACING:
-                    biased.add(pole)
+            elif isinstance(forcing, Burst) and forcing.takes_part_of(pole):
+                biased.add(pole)
     return [pole for pole in poles if pole not in leftovers], biased - leftovers

@@ -1,11 +1,11 @@
 """Which poles of successive spans are one mode.
 
-Each mode has a reference: a running mean of its frequency and its shape. The poles of a span are assigned to the
-references together, so that no two share one (the Hungarian method). Shape keeps two modes apart where their
-frequencies cross. A mode that vanishes keeps its reference, and so its identity when it returns.
+Each mode has a reference: a running mean of its frequency and its shape. The poles of a span are assigned to
+the references together, so that no two share one (the Hungarian method). Shape keeps two modes apart where
+their frequencies cross. A mode that vanishes keeps its reference, and so its identity when it returns.
 
-Only a firm pole can start a mode, and the mode must then persist. Fainter poles may join one. If they could not,
-a weak mode would be seen only when chance makes it look sharp, and its damping would read too low.
+Only a firm pole can start a mode, and the mode must then persist. Fainter poles may join one. If they could
+not, a weak mode would be seen only when chance makes it look sharp, and its damping would read too low.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,8 +16,8 @@ from scipy import optimize
 
 from .spans import Pole, likeness
 
-# A firm pole is more predictable than noise can be by this factor, most of the other model orders have it too, and
-# its damping ratio is below and known to within these values (tuned).
+# A firm pole is more predictable than noise can be by this factor, most of the other model orders have it
+# too, and its damping ratio is below and known to within these values (tuned).
 _FIRM_STRENGTH = 1.1
 _FIRM_SUPPORT = 0.6
 _FIRM_DAMPING = 0.25
@@ -39,8 +39,10 @@ _SAME_SHAPE = 0.9
 _REACH_IF_SAME_SHAPE = 2.5
 _SHAPE_WEIGHT = 2.0  # Orthogonal shapes cost this many times as much as a distance of the whole reach.
 
-# A mode must be firm in this share of the spans over some stretch of this many span lengths. A chance pole stays for
-# up to one length, since that is how long the rows that made it stay in the span.
+_SHAPE_MEMORY = 6  # A shape changes more slowly than a frequency, so its mean is this many times longer.
+
+# A mode must be firm in this share of the spans over some stretch of this many span lengths. A chance pole
+# stays for up to one length, since that is how long the rows that made it stay in the span.
 _PERSISTENT_SHARE = 0.55
 _PERSISTENT_LENGTHS = 2.0
 
@@ -69,7 +71,7 @@ def _is_urgent(pole: Pole) -> bool:
 
 
 class _Mode:
-    """The poles that one mode has so far, by span, and its reference frequency, half-width, error and shape."""
+    """One mode's poles so far, by span, and its reference frequency, half-width, error and shape."""
 
     def __init__(self, pole: Pole) -> None:
         self.poles = {pole.span: pole}
@@ -78,15 +80,21 @@ class _Mode:
         self.error = pole.error
         self.shape = pole.shape
 
-    def add(self, pole: Pole, memory: float) -> None:
-        """Take a pole, and move the reference towards it. The mean reaches back over `memory` poles."""
+    def add(self, pole: Pole, memory: float, is_crowded: bool) -> None:
+        """Take a pole, and move the reference towards it. The mean reaches back over `memory` poles.
+
+        Where two lines overlap, the fit mixes their shapes. A reference that followed the mixture would come
+        out of a crossing as the other mode, so a known shape is then left as it is.
+        """
         self.poles[pole.span] = pole
         weight = max(1 / len(self.poles), 1 / memory)
         self.frequency += weight * (pole.frequency - self.frequency)
         self.rate += weight * (abs(pole.rate) - self.rate)
         self.error += weight * (pole.error - self.error)
+        if is_crowded and len(self.poles) > memory:
+            return
         aligned = pole.shape * np.exp(1j * np.angle(np.vdot(pole.shape, self.shape)))
-        shape = self.shape + weight * (aligned - self.shape)
+        shape = self.shape + max(1 / len(self.poles), 1 / (_SHAPE_MEMORY * memory)) * (aligned - self.shape)
         self.shape = shape / (np.linalg.norm(shape) + 1e-300)
 
     def cost(self, pole: Pole) -> float:
@@ -108,6 +116,14 @@ class _Mode:
         return distance / reach + _SHAPE_WEIGHT * (1 - alike)
 
 
+def _is_crowded(pole: Pole, poles: Sequence[Pole]) -> bool:
+    return any(
+        abs(other.frequency - pole.frequency) < abs(pole.rate) + abs(other.rate) + pole.error + other.error
+        for other in poles
+        if other is not pole
+    )
+
+
 def _assign(modes: Sequence[_Mode], poles: Sequence[Pole], memory: float) -> list[Pole]:
     """Give each mode at most one of a span's poles, and return those that are left."""
     if not (modes and poles):
@@ -118,7 +134,7 @@ def _assign(modes: Sequence[_Mode], poles: Sequence[Pole], memory: float) -> lis
     taken = set()
     for row, column in zip(*optimize.linear_sum_assignment(capped), strict=True):
         if np.isfinite(costs[row, column]):
-            modes[row].add(poles[column], memory)
+            modes[row].add(poles[column], memory, _is_crowded(poles[column], poles))
             taken.add(column)
     return [pole for column, pole in enumerate(poles) if column not in taken]
 

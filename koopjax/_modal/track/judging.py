@@ -1,7 +1,7 @@
 """Each mode's intervals, flags and verdicts in every span, and the events that they show.
 
-A span's estimate is an average, which hides a fall of damping in its last seconds. So a verdict also looks at the
-last parts of the span, and "above" is withheld as soon as one of them gives reason to doubt it.
+A span's estimate is an average, which hides a fall of damping in its last seconds. So a verdict also looks at
+the last parts of the span, and "above" is withheld as soon as one of them gives reason to doubt it.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -15,27 +15,24 @@ from ..._results.track import Event, EventKind, SpanFlag
 from ..model_fit import frequency_and_damping
 from ..stochastic.timeline import true_runs
 from .identity import is_firm
-from .spans import Pole, likeness
+from .spans import SUSPECT_FALL, Pole, likeness
 
-# In standard errors: a fall of damping within the span that withholds "above", and one that is flagged. Four parts
-# of each span are tested, so chance reaches the first in about one span of twenty and the second in one of 500.
-_SUSPECT_FALL = 2.2
+# The fall of damping within a span, in standard errors, that is flagged. Chance reaches it in few spans of
+# 1,000.
 _CLEAR_FALL = 3.2
-_CLEAR_GROWTH = (
-    2.6  # In standard errors. A mode with no damping at all reaches it in about one span of fifty.
-)
+_CLEAR_GROWTH = 2.6  # In standard errors, so that a mode with no damping at all seldom reaches it.
 
-# A pole may stand for several modes if its line overlaps another's, by lying within this many times their summed
-# half-widths, and their shapes are this alike. It may too if its error is this many times the least that random
-# loads allow, and more than this share of its half-width (tuned).
+# A pole may stand for several modes if its line overlaps another's, by lying within this many times their
+# summed half-widths, and their shapes are this alike. It may too if its error is this many times the least
+# that random loads allow, and more than this share of its half-width (tuned).
 _OVERLAP_HALF_WIDTHS = 1.0
 _SAME_SHAPE = 0.8
 _MAX_ERROR_OVER_BOUND = 2.5
 _MAX_ERROR_OVER_RATE = 0.3
 
 
-# With this many spans in one length, neighbours share most of their rows. An alarm that neither neighbour shares
-# is then a slip of one fit, and no event.
+# With this many spans in one length, neighbours share most of their rows. An alarm that neither neighbour
+# shares is then a slip of one fit, and no event.
 _CLOSE_SPANS = 6
 
 
@@ -97,7 +94,7 @@ def read_pole(
     def ratio(rate: float) -> float:
         return float(rate / np.hypot(rate, pole.frequency))
 
-    suspect = [part for part in pole.recent if part.fall > _SUSPECT_FALL]
+    suspect = [part for part in pole.recent if part.fall > SUSPECT_FALL]
     fallen = [part for part in suspect if part.fall > _CLEAR_FALL]
     growing = [part for part in suspect if part.rate < -_CLEAR_GROWTH * part.error]
     # Growth that has stopped, as when the span holds a rise and then a decay, is no longer reported.

@@ -50,7 +50,8 @@ _MIN_SHARE_OF_NOISE_EDGE = 0.5
 _DITHER = 3e-4
 _ROUNDING = 1e-12  # Of a channel's range. A channel that bends by less is a straight line.
 
-# A recorder that loses its feed may repeat the last row. Coarse rounding repeats a few rows too, but not so many.
+# A recorder that loses its feed may repeat the last row. Coarse rounding repeats a few rows too, but not so
+# many.
 _FROZEN_ROWS = 60
 
 # Gaps are held as empty rows. These limits refuse a record that would be nearly all gap, and fill the memory.
@@ -207,7 +208,7 @@ def _decimated(timeline: Timeline, band: Band) -> tuple[Decimation, Timeline]:
 
 
 def _predictable_directions(timeline: Timeline, span_rows: int) -> Float[np.ndarray, "k kept"]:
-    """Return orthonormal directions of the components, less those that a span cannot tell from white noise."""
+    """Return orthonormal directions of the components, less those that a span cannot tell from noise."""
     width = timeline.values.shape[1]
     stretches = timeline.spans
     rows = np.concatenate([np.arange(stretch.start, stretch.stop) for stretch in stretches])

@@ -1,12 +1,16 @@
 """The poles of every span, by canonical variate analysis of sums that overlapping spans share.
 
-Each window of rows is split into a past p[t] and a future f[t]. With H₀ = Σ f[t]·p[t]' and H₁ = Σ f[t+1]·p[t]',
-the poles are the eigenvalues of the pencil (H₁, H₀) within the leading canonical directions of past and
-future. This is the stochastic form of delay DMD, and all that it needs is the Gram matrix of the windows.
-That matrix is a sum over rows, so each row is multiplied once, however many spans it lies in.
+Each window of rows is split into a past p[t] and a future f[t]. The poles are the eigenvalues of the pencil
 
-A pole λ has a coordinate a[t] that is read from the future, and an instrument b[t] that is read from the past,
-with Σ a[t]·b[t] = 1. The drive r[t] = a[t+1] − λ·a[t] holds only what the past cannot predict. To first order,
+    H₁ − λ·H₀        H₀ = Σ f[t]·p[t]'        H₁ = Σ f[t+1]·p[t]'
+
+within the leading canonical directions of past and future. This is the stochastic form of delay DMD, and all
+that it needs is the Gram matrix of the windows. That matrix is a sum over rows, so each row is multiplied
+once for a whole batch of spans, however many of them it lies in.
+
+A pole λ has a coordinate a[t] that is read from the future, and an instrument b[t] that is read from the
+past, with Σ a[t]·b[t] = 1. The drive r[t] = a[t+1] − λ·a[t] holds only what the past cannot predict. To first
+order,
 
     the error of λ = Σ r[t]·b[t]        its variance = Σ_k γ_r(k)·γ_b(k) / rows
 
@@ -22,7 +26,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
@@ -36,9 +40,9 @@ _MAX_COLUMNS = 96
 _MIN_HORIZON = 3
 _MAX_HORIZON = 24
 
-# With many components the horizon is a small part of a slow mode's cycle, too little to tell that mode from its
-# neighbours. So the past and the future go on to this many rows, as means of this many rows of the few slowest
-# components (tuned).
+# With many components the horizon is a small part of a slow mode's cycle, too little to tell that mode from
+# its neighbours. So the past and the future go on to this many rows, as means of this many rows of the few
+# slowest components (tuned).
 _REACH = 15
 _BLOCK_ROWS = 3
 _SLOW_COMPONENTS = 6
@@ -52,19 +56,21 @@ _MIN_WINDOWS_FOR_RAMP = 30  # A shorter stretch gets an offset but no ramp.
 # this many states more than the canonical correlations call for, and its scatter adds to its variance.
 _EXTRA_STATES = (0, 2, 4, 6)
 
-# A spare state may settle beside a true pole and blur it. The pole's error and shape come from the second of those
-# models, unless the first has an error below this share of the second's.
+# A spare state may settle beside a true pole and blur it. The pole's error and shape come from the second of
+# those models, unless the first has an error below this share of the second's.
 _CLEARLY_SHARPER = 0.75
 
-# First order leaves out a little of the error at these lengths of span, and this factor makes up for it (tuned).
+# First order leaves out a little of the error at these lengths of span, and this factor makes up for it
+# (tuned).
 _ERROR_ALLOWANCE = 1.06
 
 # A pole of another order is the same one if it lies within this many standard errors plus half-widths.
 _MATCH_ERRORS = 3.0
 _MATCH_HALF_WIDTHS = 0.5
 
-# A fit to n rows overstates a decay rate by about this number over n (tuned). Where the motion is unusually large,
-# as in growth or after a kick, the bias shrinks with the error, so the correction is at most this share of that.
+# A fit to n rows overstates a decay rate by about this number over n (tuned). Where the motion is unusually
+# large, as in growth or after a kick, the bias shrinks with the error, so the correction is at most this
+# share of that.
 _BIAS = 0.6
 _MAX_BIAS_ERRORS = 0.5
 
@@ -77,7 +83,12 @@ _MAX_DAMPING = 0.35  # A pole with more is part of the background, and is not ex
 _RECENT_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 _MIN_RECENT_CYCLES = 3
 
-# Spans are fitted in batches of up to this many, which start within this many span lengths, which bounds the memory whatever the length of the record.
+SUSPECT_FALL = 2.0
+"""The fall of damping within a span, in standard errors, that is reason for doubt. Four parts of each span
+are tested, so chance reaches it in at most about one span of eleven."""
+
+# A batch has up to this many spans, which start within this many span lengths. That bounds the memory,
+# whatever the length of the record.
 _BATCH = 48
 _BATCH_LENGTHS = 3
 
@@ -136,6 +147,11 @@ class Pole:
     @property
     def damping(self) -> float:
         return self.rate / abs(self.exponent)
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether it seems to have begun to grow within its span."""
+        return any(part.fall > SUSPECT_FALL and part.rate < 0 for part in self.recent)
 
 
 def likeness(shape: Complex[np.ndarray, " k"], other: Complex[np.ndarray, " k"]) -> float:
@@ -299,7 +315,7 @@ def _noise_edge(columns: int, rows: int) -> float:
     return 4 * columns / rows * (1 - columns / rows)
 
 
-def _exponents(eigenvalues: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
+def _exponents(eigenvalues: Inexact[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
     return np.log(eigenvalues.astype(complex) + 1e-300)
 
 

@@ -1,13 +1,13 @@
 """Steady tones: the sinusoids in a record, with their starts and ends.
 
-In windows of several lengths, a test asks at every frequency whether a sinusoid improves a vector autoregression
-of the signals:
+In windows of several lengths, a test asks at every frequency whether a sinusoid improves a vector
+autoregression of the signals:
 
     score(ω) = 2n · |E·c|² / (n − |Q·c|²)        c[t] = exp(−iωt)
 
-Here the n-column matrices Q and E are orthonormal bases of the regressors and of the errors. Without a tone the
-score is χ² with two degrees of freedom for each signal. A mode under random loads does not raise it, however
-lightly damped, as the autoregression already holds the mode.
+Here the n-column matrices Q and E are orthonormal bases of the regressors and of the errors. Without a tone
+the score is χ² with two degrees of freedom for each signal. A mode under random loads does not raise it,
+however lightly damped, as the autoregression already holds the mode.
 
 Times count in rows, and frequencies in radians a row.
 """
@@ -37,13 +37,13 @@ _MAX_TONES = 10  # In one window: a forcing with its harmonics, and a few more.
 _MAX_PASSES = 4  # Each pass fits the tones of those before, which may have hidden a weaker one.
 _APART = 0.25  # In radians. Peaks this far apart are different tones, and one pass takes them together.
 
-# A score must pass the level that noise reaches in one window with this chance, times an allowance for what the
-# autoregression leaves of the modes and for the heavier tails of real noise (tuned).
+# A score must pass the level that noise reaches in one window with this chance, times an allowance for what
+# the autoregression leaves of the modes and for the heavier tails of real noise (tuned).
 _FALSE_ALARM = 1e-4
 _ALLOWANCE = 1.3
 
-# The score of a strong tone is a very narrow peak, which the first grid can miss. It lies where the regressors
-# hold at least this share of a sinusoid.
+# The score of a strong tone is a very narrow peak, which the first grid can miss. It lies where the
+# regressors hold at least this share of a sinusoid.
 _STRONG_LEVERAGE = 0.5
 
 _SAME_FREQUENCY = 0.03  # Two sightings are of one tone within this share of their frequency.
@@ -239,7 +239,7 @@ def _sightings_in_window(
     margin = (stop - first) // 2
     origin = max(first - margin, 0)
     around, is_known = windows_of(timeline, origin, stop + margin, lags + 1)
-    whitened = project_out(whitener @ around.T, nuisance_basis(is_known, np.zeros((0, 0))))
+    whitened = project_out(whitener @ around.T, nuisance_basis(is_known, np.zeros((0, len(is_known)))))
     own = slice(first - origin, first - origin + len(is_whole))
     for score, frequency in found:
         wave = _sinusoids([frequency], len(is_known)) * is_known
@@ -320,7 +320,7 @@ def join_sightings(sightings: list[Sighting], span_rows: int, length: int) -> li
 def scan_windows(
     length: int, span_rows: int, spans: Sequence[float] = _WINDOW_SPANS, overlap: int = 2
 ) -> list[tuple[int, int]]:
-    """Return the first and stop of windows that are so many spans long. Each row is in `overlap` of a size."""
+    """Return the first and stop of windows so many spans long. Each row is in `overlap` of a size."""
     windows = []
     for size in sorted({min(int(each * span_rows), length, _MAX_WINDOW_ROWS) for each in spans}):
         count = -(-overlap * (length - size) // size) + 1

@@ -23,9 +23,9 @@ _GALLERY = (
         "spectrogram",
         "Spectrogram",
         track.spectrogram,
-        "The power of the changes from row to row, with all channels scaled alike. A mode is a broad, mottled "
-        "band that narrows and darkens as it loses damping. A forced oscillation is a thin, even line. Gaps "
-        "are blank.",
+        "The power of the changes from row to row, with all channels scaled alike. A mode is a broad, "
+        "mottled band that narrows and darkens as it loses damping. A forced oscillation is a thin, even "
+        "line. Gaps are blank.",
     ),
 )
 
