@@ -205,7 +205,10 @@ def _is_still_growing(envelope: Envelope) -> bool:
     reach = round(_GROWTH_CYCLES * envelope.signal.period)
     if envelope.course.ends_inside or len(amplitude) < 2 * reach:
         return False
-    return bool(amplitude[-reach:].mean() > _SWELLING * amplitude[-2 * reach : -reach].mean())
+    peaks_at_end = envelope.course.peak >= len(amplitude) - reach
+    return bool(
+        peaks_at_end and amplitude[-reach:].mean() > _SWELLING * amplitude[-2 * reach : -reach].mean()
+    )
 
 
 def _is_forced(envelope: Envelope) -> bool:
@@ -338,8 +341,8 @@ def examine_tone(timeline: Timeline, tone: Tone, span_rows: int) -> Forcing | No
     course = envelope.course
     amplitude = envelope.amplitude
     swells = amplitude[course.peak] > _SWELLING * np.median(amplitude[course.active])
-    is_at_end = signal.position(course.core.start) > timeline.length - span_rows and not course.ends_inside
-    if is_at_end and swells and _is_still_growing(envelope):
+    is_new = tone.first > timeline.length - 2 * span_rows and tone.stop > timeline.length - span_rows / 2
+    if is_new and _is_still_growing(envelope):
         return None
     quiet = np.delete(amplitude, course.active)
     stands_alone = len(quiet) > 0 and amplitude[course.peak] > _CLEAR_CONTRAST * np.median(quiet)
@@ -362,7 +365,7 @@ def explains_its_pole(
             for pole in by_span[span] or ()
             if pole.strength > 1
         )
-        for span in np.flatnonzero(overlaps >= overlaps.max() - abs(overlaps.max()) / 4)
+        for span in np.flatnonzero(overlaps >= overlaps.max() - abs(overlaps.max()) / 4).tolist()
     ]
     return bool(np.mean(stays) < 0.5)
 
@@ -414,7 +417,7 @@ def separate(
         amplitude = np.linalg.norm(phasor)
         wander = _MAX_WANDER * forcing.frequency
         overlaps = (ranges[:, 0] < forcing.stop) & (ranges[:, 1] > forcing.first)
-        for index in np.flatnonzero(overlaps[spans]):
+        for index in np.flatnonzero(overlaps[spans]).tolist():
             pole = poles[index]
             is_latest = ranges[pole.span, 1] > timeline.length - pole.rows / 2
             # What outgrows a steady tone as the record ends is an alarm of its own.

@@ -184,7 +184,7 @@ def windows_of(
         values = part.values[stretch]
         has_ramp = len(values) - length + 1 >= _MIN_WINDOWS_FOR_RAMP
         values -= np.linspace(values[0], values[-1 if has_ramp else 0], len(values))
-    is_whole = sliding_window_view(part.linked(), length - 1).all(axis=1)
+    is_whole = np.asarray(sliding_window_view(part.linked(), length - 1).all(axis=1))
     windows = sliding_window_view(part.values, length, axis=0).swapaxes(1, 2)
     return windows.reshape(len(is_whole), -1) * is_whole[:, None], is_whole
 
