@@ -56,13 +56,8 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
     """
     options = _checked(options)
     record = record_for(values, options)
-    # Without a sigma, the estimate from lagged products needs only a scale to count from. A wide record's
-    # components need a rough value to start with.
-    outputs = len(record.channels) - record.inputs
-    needs_start = is_wide(len(record.values), outputs)
-    noise = sensing.noise_of(record, 1.0 if sigma is None and not needs_start else sigma, options)
-    if sigma is None:
-        noise = _as_placeholder(noise, record, options, needs_start)
+    stated = sigma is not None
+    noise = sensing.noise_of(record, sigma, options) if stated else _noise_without_sigma(record, options)
 
     with jax.enable_x64(), single_threaded_blas():
         model, data = sensing.describe_fit(
@@ -74,7 +69,7 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
         budget = memory_budget(options.memory, devices.local(found)[0])
 
         with stage("estimating the noise"):
-            signal = prepare_signal(record, noise, model, options, stated=sigma is not None)
+            signal = prepare_signal(record, noise, model, options, stated)
         _check_size(signal, model, budget)
         with stage("fitting the operator"):
             problem = pose_fit(signal, model, options)
@@ -84,9 +79,7 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
                 problem.regression.products.count, problem.regression.order, record.values.shape
             )
             simulation = simulate(problem, model, noise, options, settings["samples"], found, budget)
-        return assemble(
-            record, None if sigma is None else noise, noise, model, problem, simulation, settings, found
-        )
+        return assemble(record, noise, stated, model, problem, simulation, settings, found)
 
 
 def _checked(options: FitOptions) -> FitOptions:
@@ -108,13 +101,15 @@ def _checked(options: FitOptions) -> FitOptions:
     return dataclasses.replace(options, rank=rank, samples=samples)
 
 
-def _as_placeholder(noise: Noise, record: Record, options: FitOptions, estimated: bool) -> Noise:
-    """Return the noise without what was said about a sigma that the fit does not use."""
-    described = sensing.noise_of(record, 1.0, options) if estimated else noise
-    if estimated:
-        return dataclasses.replace(noise, notes=described.notes, warnings=described.warnings)
-    size = record.values.std(axis=0)
-    return dataclasses.replace(noise, sigma=noise.sigma * size)
+def _noise_without_sigma(record: Record, options: FitOptions) -> Noise:
+    """Return the sensors' other errors, with a provisional sigma from which the fit's own estimate starts.
+
+    For most records that is only a scale to count from. A wide record's components need a rough true value.
+    """
+    noise = sensing.noise_of(record, 1.0, options)
+    if is_wide(len(record.values), len(record.channels) - record.inputs):
+        return dataclasses.replace(noise, sigma=sensing.noise_of(record, None, options).sigma)
+    return dataclasses.replace(noise, sigma=noise.sigma * record.values.std(axis=0))
 
 
 def _check_size(signal: Signal, model: Model, budget: int) -> None:

@@ -19,6 +19,7 @@ from ..._results.fit import Doubt, Fit, InputMatrix, ProcessShare, StateSpace
 from ..._results.verdict import DISAGREES, NOT_APPLICABLE, Verdict, judge
 from ..._runtime import devices
 from .. import adequacy
+from ..prepare import rounded
 from ..sensing import channel_deviations
 from . import messages
 from .problem import FitProblem
@@ -72,21 +73,24 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def assemble(
     record: Record,
-    stated: Noise | None,
     noise: Noise,
+    stated: bool,
     model: Model,
     problem: FitProblem,
     simulation: Simulation | None,
     settings: dict[str, Any],
     found: tuple[devices.Device, ...],
 ) -> Fit:
-    """Return the result. `stated` is None if no sigma was given, and `simulation` at rank 0."""
+    """Return the result.
+
+    `stated` says whether the noise's sigma is the user's. At rank 0 nothing is simulated.
+    """
     regression = problem.regression
     signal = problem.signal
     if simulation is None:
         simulation = without_states(regression)
     critical = NormalDist().inv_cdf((1 + settings["level"]) / 2)
-    sigma = channel_sigma(signal.sensors, signal.components, stated, record.inputs)
+    sigma = channel_sigma(signal.sensors, signal.components, noise if stated else None, record.inputs)
     values = problem.regression.modes.values
     uncorrected = _beside(np.linalg.eigvals(regression.uncorrected[regression.inputs :]), values)
 
@@ -119,7 +123,7 @@ def assemble(
         **origin(record),
         **_operators(problem, simulation, input_names, critical),
         **_modes(problem, simulation, reliability, uncorrected, gain, critical, record.dt or 1.0),
-        settings=settings | {"sigma": None if stated is None else stated.sigma.tolist()},
+        settings=settings | {"sigma": rounded(noise.sigma) if stated else None},
         device=devices.describe(found),
         notes=(*noise.notes, *messages.notes(problem, record, settings)),
         warnings=(

@@ -11,9 +11,11 @@ from ..._errors import InputError, check_choice
 from .windows import segment_lengths, typical_segment_length
 
 # A mean of its own for each segment biases the fit by about one over the segment's length. So under "auto",
-# segments shorter than this share one mean. So do very many, since each costs a column of the basis.
+# segments shorter than this share one mean. So do very many, since each costs a column of a basis of at most
+# 512 MB.
 _SHORTEST_OWN_MEAN = 100
 _MOST_TERMS = 256
+_MOST_BASIS_ELEMENTS = 2**26
 # A channel's mean is compared with this many of its slowest cosine components. It counts as an offset if a
 # record without one would show so large a mean with this probability, on any channel.
 _SLOW_COMPONENTS = 12
@@ -85,7 +87,8 @@ def choose_trend(
     if not linear_model or not (always or _has_offset(values, starts)):
         return Trend("none")
     long_enough = typical_segment_length(len(values), starts) >= _SHORTEST_OWN_MEAN
-    return Trend("mean", tuple(starts) if long_enough and len(starts) <= _MOST_TERMS else (0,))
+    few_enough = len(starts) <= min(_MOST_TERMS, _MOST_BASIS_ELEMENTS // len(values))
+    return Trend("mean", tuple(starts) if long_enough and few_enough else (0,))
 
 
 def _has_offset(values: np.ndarray, starts: Sequence[int]) -> bool:
