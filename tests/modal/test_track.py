@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas
 import pytest
+from degenerate import draw, each_kind, result_or_refusal
 from modal.changing import changing, forcing, step
 from modal.driven import DT, oscillators, sensed, size
 
@@ -171,11 +172,11 @@ def test_a_band_limits_the_search_and_a_fast_system_needs_none(fall):
     assert np.median(fast.frequency, axis=0) == pytest.approx([450, 1000], rel=0.03)
 
 
-@pytest.mark.parametrize("draw", ["white", "walk", "heavy tails"])
-def test_noise_has_no_modes_and_no_events(draw):
+@pytest.mark.parametrize("noise", ["white", "walk", "heavy tails"])
+def test_noise_has_no_modes_and_no_events(noise):
     generator = np.random.default_rng(0)
-    values = generator.standard_t(2 if draw == "heavy tails" else 1e6, (18_000, 3))
-    meter = koopjax.track(values.cumsum(axis=0) if draw == "walk" else values, DT, step=30)
+    values = generator.standard_t(2 if noise == "heavy tails" else 1e6, (18_000, 3))
+    meter = koopjax.track(values.cumsum(axis=0) if noise == "walk" else values, DT, step=30)
     assert meter.damping.shape == (15, 0)
     assert meter.events == ()
     assert "does not show the system to be well damped" in repr(meter)
@@ -209,6 +210,17 @@ def test_records_without_noise_give_their_exact_answers():
 def test_bad_input_is_refused_with_its_remedy(values, options, message):
     with pytest.raises(InputError, match=message):
         koopjax.track(values, **{"dt": DT, **options})
+
+
+@each_kind
+def test_a_degenerate_record_gives_a_result_or_a_refusal(kind):
+    meter = result_or_refusal(koopjax.track, draw(kind, 0, rows=400), dt=DT, span=8, step=2)
+    if meter is None:
+        return
+    seen = np.isfinite(meter.damping)
+    assert seen.any(axis=0).all()
+    assert holds(meter.damping_interval, meter.damping)[seen].all()
+    assert all(np.isfinite([event.start, event.end, event.frequency]).all() for event in meter.events)
 
 
 def test_the_span_that_a_refusal_names_fits():

@@ -211,18 +211,20 @@ def _predictable_directions(timeline: Timeline, span_rows: int) -> Float[np.ndar
     """Return orthonormal directions of the components, less those that a span cannot tell from noise."""
     width = timeline.values.shape[1]
     stretches = timeline.spans
-    rows = np.concatenate([np.arange(stretch.start, stretch.stop) for stretch in stretches])
-    starts = np.searchsorted(rows, [stretch.start for stretch in stretches])
-    series = Series(timeline.values[rows].T, np.zeros((0, len(rows))), starts)
+    # An offset that is left to the Gram matrix would cost it twice as many digits.
+    centred = [timeline.values[stretch] - timeline.values[stretch].mean(axis=0) for stretch in stretches]
+    lengths = np.array([len(values) for values in centred])
+    series = Series(np.vstack(centred).T, np.zeros((0, lengths.sum())), np.cumsum(lengths) - lengths)
     gram = lagged_gram(series, _PREDICTION_LAGS + 1)[0]
     past = slice(_PREDICTION_LAGS * width)
     present = slice(past.stop, None)
-    root = np.linalg.cholesky(gram[present, present] + (1e-12 * np.trace(gram) + 1e-300) * np.eye(width))
+    ridge = 1e-12 * np.sum(series.outputs**2) + 1e-300  # Covers the rounding in taking the ramps out.
+    root = np.linalg.cholesky(gram[present, present] + ridge * np.eye(width))
     cross = np.linalg.solve(root, gram[present, past])
     shares, vectors = np.linalg.eigh(cross @ solve_regularized(gram[past, past], cross.T))
     # The largest singular value of an m × n matrix of noise seldom exceeds √m + √n + 1.
     noise_edge = (np.sqrt(past.stop) + np.sqrt(width) + 1) ** 2
-    kept = shares > noise_edge * max(_MIN_SHARE_OF_NOISE_EDGE / span_rows, 1 / len(rows))
+    kept = shares > noise_edge * max(_MIN_SHARE_OF_NOISE_EDGE / span_rows, 1 / series.length)
     kept[-2:] = True  # One mode fills two directions, and it may show for too short a time to count above.
     if kept.all():
         return np.eye(width)
