@@ -27,6 +27,7 @@ class Doubt(StrEnum):
     NONE = ""
     NOISE = "noise"
     INPUTS = "inputs"
+    DELAYS = "delays"
     MISFIT = "misfit"
     CROWDED = "crowded"
     UNSTEADY = "unsteady"
@@ -36,6 +37,7 @@ class Doubt(StrEnum):
 DOUBT_TEXTS = {
     Doubt.NOISE: "it does not stand above the sensor noise",
     Doubt.INPUTS: "the record cannot tell the inputs' effect from the system's own dynamics",
+    Doubt.DELAYS: "process noise biases a fit with delays, and the segments are too short to correct that",
     Doubt.MISFIT: "the model does not describe the record: at longer lags this mode behaves differently",
     Doubt.CROWDED: "noise can swap it with a neighbouring eigenvalue",
     Doubt.UNSTEADY: "it is so weakly determined that its error is far from Gaussian",

@@ -53,6 +53,10 @@ def _damping(fit: "Fit", index: int) -> str:
 
 def headline(fit: "Fit") -> str:
     """Return the answer in one sentence."""
+    if not fit.rank and fit.inputs is not None:
+        return (
+            "Nothing in this record, beyond what follows the inputs at once, stands above the sensor noise."
+        )
     if not fit.rank:
         return "Nothing in this record stands above the sensor noise, so there is no operator to report."
     found = oscillations(fit)

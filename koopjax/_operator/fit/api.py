@@ -23,8 +23,9 @@ from ..prepare import check_memory, record_for, settings_of
 from .assembly import assemble
 from .components import is_wide
 from .options import FIT_FIELDS, OF_VALIDATE_ALONE, FitOptions
-from .problem import Signal, pose_fit, prepare_signal
+from .problem import pose_fit, prepare_signal, reduces_to_components
 from .simulation import simulate
+from .trend import MOST_TREND_TERMS
 
 # The regression works on dense matrices of this side, and decomposes several. That takes about a minute here.
 _LARGEST_WINDOW = 2048
@@ -56,7 +57,8 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
     """
     options = _checked(options)
     record = record_for(values, options)
-    stated = sigma is not None
+    # The rule "difference" counts process noise as sensor noise, so the fit's own estimate takes its place.
+    stated = sigma is not None and not (isinstance(sigma, str) and sigma.strip().lower() == "difference")
     noise = sensing.noise_of(record, sigma, options) if stated else _noise_without_sigma(record, options)
 
     with jax.enable_x64(), single_threaded_blas():
@@ -65,12 +67,16 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
         )
         limits.check_record(dataclasses.replace(model, rank=None if options.rank is None else 1), data)
         settings = settings_of(options, record, noise, model, FIT_FIELDS)
-        found = devices.find_devices(options.device)
-        budget = memory_budget(options.memory, devices.local(found)[0])
+        all_devices = devices.find_devices(options.device)
+        budget = memory_budget(options.memory, devices.local(all_devices)[0])
 
+        reduces = reduces_to_components(record, model, options)
+        if not reduces:
+            _check_size(record.values.shape, len(record.starts), model, budget)
         with stage("estimating the noise"):
             signal = prepare_signal(record, noise, model, options, stated)
-        _check_size(signal, model, budget)
+        if reduces:
+            _check_size(signal.values.shape, len(record.starts), model, budget)
         with stage("fitting the operator"):
             problem = pose_fit(signal, model, options)
         simulation = None
@@ -78,8 +84,8 @@ def fit(values: Any, sigma: Any, options: FitOptions) -> Fit:
             model.check_pairs(
                 problem.regression.products.count, problem.regression.order, record.values.shape
             )
-            simulation = simulate(problem, model, noise, options, settings["samples"], found, budget)
-        return assemble(record, noise, stated, model, problem, simulation, settings, found)
+            simulation = simulate(problem, model, noise, options, settings["samples"], all_devices, budget)
+        return assemble(record, noise, stated, model, problem, simulation, settings, all_devices)
 
 
 def _checked(options: FitOptions) -> FitOptions:
@@ -112,9 +118,9 @@ def _noise_without_sigma(record: Record, options: FitOptions) -> Noise:
     return dataclasses.replace(noise, sigma=noise.sigma * record.values.std(axis=0))
 
 
-def _check_size(signal: Signal, model: Model, budget: int) -> None:
+def _check_size(shape: tuple[int, ...], segments: int, model: Model, budget: int) -> None:
     """Refuse a fit whose windows are too large to decompose, or to hold in memory."""
-    rows, channels = signal.values.shape
+    rows, channels = shape
     width = count_features(model.dictionary, channels - model.inputs) + model.inputs
     window = width * (model.delays + 1)
     if window > _LARGEST_WINDOW:
@@ -122,4 +128,4 @@ def _check_size(signal: Signal, model: Model, budget: int) -> None:
             f"With these channels, dictionary and delays, a row and its delayed copies hold {window:,} "
             f"values, and fit takes at most {_LARGEST_WINDOW:,}. Use fewer channels or delays."
         )
-    check_memory(budget, rows, 8 * 10 * window, 8 * 40 * window**2)
+    check_memory(budget, rows, 8 * (10 * window + 3 * min(segments, MOST_TREND_TERMS)), 8 * 40 * window**2)

@@ -29,7 +29,7 @@ from .shapes import energy_shares, mode_shapes
 from .simulation import Simulation, without_states
 
 # The record says nothing of an eigenvalue with one of these doubts, so its intervals are the whole range.
-_UNDETERMINED = (Doubt.NOISE, Doubt.INPUTS)
+_UNDETERMINED = (Doubt.NOISE, Doubt.INPUTS, Doubt.DELAYS)
 # A misfit is measured at a few lags only, so the interval is widened by twice what those show.
 _MODEL_ERROR_MARGIN = 2
 # A variance below this share of its natural scale is rounding, as in the columns that only shift delays.
@@ -79,7 +79,7 @@ def assemble(
     problem: FitProblem,
     simulation: Simulation | None,
     settings: dict[str, Any],
-    found: tuple[devices.Device, ...],
+    all_devices: tuple[devices.Device, ...],
 ) -> Fit:
     """Return the result.
 
@@ -124,11 +124,11 @@ def assemble(
         **_operators(problem, simulation, input_names, critical),
         **_modes(problem, simulation, reliability, uncorrected, gain, critical, record.dt or 1.0),
         settings=settings | {"sigma": rounded(noise.sigma) if stated else None},
-        device=devices.describe(found),
-        notes=(*noise.notes, *messages.notes(problem, record, settings)),
+        device=devices.describe(all_devices),
+        notes=(*noise.notes, *messages.notes(problem, record, settings, stated)),
         warnings=(
             *noise.warnings,
-            *devices.idle_gpu_warnings(settings["device"], found),
+            *devices.idle_gpu_warnings(settings["device"], all_devices),
             *messages.about_sigma(sigma, record),
             *messages.about_fit(problem, reliability, missing, delays_needed, record, failed),
         ),
@@ -183,7 +183,7 @@ def _operators(
     count = len(input_names)
     variance = simulation.operator.mean_square + _variance_from_basis(problem, whole, count)
     reach = critical * np.sqrt(variance)
-    if not regression.determined:
+    if not regression.determined or problem.biased_by_delays:
         reach = np.where(_varies(problem, simulation), np.inf, reach)
     if regression.inputs < count:
         # Inputs that are constant or repeat each other leave B undetermined.
@@ -349,6 +349,7 @@ def _verdicts(
 
 
 def _state_space(problem: FitProblem, simulation: Simulation, model: Model) -> StateSpace:
+    """Return the fit and its realizations in the form that forecasts use."""
     regression = problem.regression
     products = regression.products
     layout = products.layout

@@ -30,6 +30,10 @@ _ROWS_FOR_EACH_CHANNEL = 10
 # The decomposition takes about half a minute at this size.
 _LARGEST_SIDE = 4096
 _MOST_COMPONENTS = 64
+# A component must exceed the largest of noise alone by these margins: for the error of sigma, and for the
+# scatter of that largest.
+_SIGMA_MARGIN = 1.05
+_SCATTER_MARGIN = 1.25
 # Sigma and the components depend on each other. The estimate settles in two passes, even from a poor start.
 _PASSES = 3
 # Whitening gives an exact channel noise of this share of its size, which keeps the products within float64.
@@ -97,9 +101,9 @@ def reduce_to_components(
             f"most {_LARGEST_SIDE:,}. Choose a shorter window or fewer channels."
         )
     one_source = NoiseSources(np.ones((1, 1)), correlation[None])
-    # The largest power of noise alone, with a margin for its scatter and for the error of sigma.
+    # The largest power of noise alone is (√rows + √channels)², if it is white.
     spread = 2 * (rows * channels * one_source.correlation_time) ** 0.5
-    edge = 1.05 * (rows + channels * one_source.spectrum(1024).max()) + 1.25 * spread
+    edge = _SIGMA_MARGIN * (rows + channels * one_source.spectrum(1024).max()) + _SCATTER_MARGIN * spread
     most = max(min(_MOST_COMPONENTS, rows // 4, channels // 2), 1)
     least = min(rank, rows // 2, channels) if isinstance(rank, numbers.Integral) else 1
 

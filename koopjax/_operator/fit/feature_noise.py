@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._errors import InputError
 from ..._noise.sigma import Noise
 from .windows import covariance_root, window_gram
 
@@ -142,6 +143,11 @@ def lift_noise(
     ):
         above = features_of(surrogate + 3**0.5 * loading)
         below = features_of(surrogate - 3**0.5 * loading)
+        if not (np.isfinite(above).all() and np.isfinite(below).all()):
+            raise InputError(
+                "The dictionary gives NaN or infinite features within reach of the noise, so its effect "
+                "cannot be corrected. Use a dictionary that is defined and smooth around the record's values."
+            )
         slope = (above - below) / (2 * 3**0.5)
         curvature = (above + below - 2 * clean) / 6
         square_term = (kurtosis - 1) ** 0.5 * curvature

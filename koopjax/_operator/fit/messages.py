@@ -29,7 +29,7 @@ def delays_to_try(problem: FitProblem, reliability: Reliability) -> int | None:
     return max(-(-_VALUES_FOR_EACH_STATE * level.states // layout.features), _FEWEST_DELAYS)
 
 
-def notes(problem: FitProblem, record: Record, settings: dict[str, Any]) -> list[str]:
+def notes(problem: FitProblem, record: Record, settings: dict[str, Any], stated: bool) -> list[str]:
     """Return what was chosen for the user."""
     signal = problem.signal
     regression = problem.regression
@@ -47,6 +47,15 @@ def notes(problem: FitProblem, record: Record, settings: dict[str, Any]) -> list
         found.append(
             f"Random forces bias a fit with delays, so the {layout.past} rows before each window served as "
             "instruments (subspace DMD)."
+        )
+    if problem.lacks_instruments and not problem.biased_by_delays:
+        found.append(
+            "There is process noise, but the earlier rows predict too few directions to serve as instruments "
+            "for all of K. With --rank auto they would, which removes a small bias."
+        )
+    if record.inputs and not stated:
+        found.append(
+            "The inputs were taken as exact. If they are measured with noise, give sigma for them too."
         )
     if record.dt is None:
         found.append("The time step is unknown, so frequencies are in cycles a row. Give dt for Hz.")
@@ -104,17 +113,22 @@ def about_fit(
         )
     # Noise that was left uncorrected looks like a misfit too, and has a warning of its own.
     elif reliability.misfit.any() and Doubt.SIGMA not in reliability.doubts:
-        remedy = (
-            ""
-            if delays_needed is None
-            else f"The channels may not hold all of its states: try --delays {delays_needed}. "
-        )
+        remedy = ""
+        if len(problem.signal.trend.starts) < len(record.starts):
+            remedy += "If the segments have offsets of their own, use --detrend mean. "
+        if delays_needed is not None:
+            remedy += f"The channels may not hold all of its states: try --delays {delays_needed}. "
         found.append(
             "The residual shows that this model does not describe the record, for "
             f"{int(reliability.misfit.sum())} of its {regression.order} eigenvalues. {remedy}For the "
             "frequency and damping of the system's oscillations, `koopjax modes` fits a richer model."
         )
 
+    if problem.biased_by_delays:
+        found.append(
+            "Process noise biases a fit with delays, and the record is too short, or in too short segments, "
+            "for the instruments that correct this. Use fewer delays, a lower rank or longer segments."
+        )
     if regression.confounded:
         found.append(
             "The inputs cannot be told from the state, as under feedback, so neither K nor B is determined. "

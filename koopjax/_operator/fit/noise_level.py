@@ -23,6 +23,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .chance import chance_correlation
 from .feature_noise import NoiseSources
 from .trend import Trend
 from .windows import (
@@ -157,9 +158,7 @@ def _estimate(
     past = past @ inverse_root(past.T @ gram @ past)
     future = future @ inverse_root(future.T @ gram @ future)
 
-    # The largest canonical correlation of unrelated series is about 2√(values ÷ rows). The margins cover
-    # its scatter, and the extra spread that comes from the windows' overlap.
-    chance = 1.15 * (2 * past.shape[1] ** 0.5 + 1.5) * (sources.correlation_time / count) ** 0.5
+    chance = chance_correlation(past.shape[1], past.shape[1], count / sources.correlation_time)
     filtered = sources.memory > 0
     bounds = _upper_bounds(gram, sources, length)[:outputs]
     # Sampling error lowers the bounds by up to the lower Marchenko–Pastur edge.
@@ -170,7 +169,7 @@ def _estimate(
     for threshold in _FIRST_THRESHOLDS if filtered else (0.0,):
         signal = gram - sources.scaled(factors).window_covariance(length, trend.terms / count)
         left, correlations, right = np.linalg.svd(past.T @ signal @ future, full_matrices=False)
-        states = int(np.sum(correlations > max(threshold, min(chance, 0.9))))
+        states = int(np.sum(correlations > max(threshold, chance)))
         predictors = past @ left[:, :states] / correlations[:states] ** 0.5
         successors = future @ right[:states].T / correlations[:states] ** 0.5
         innovation = present - predictors @ (successors.T @ signal @ present)

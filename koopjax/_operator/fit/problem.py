@@ -37,6 +37,9 @@ from .windows import typical_segment_length, window_gram, window_starts
 _MOST_INSTRUMENTS = 64
 # Two-stage least squares needs several rows for each instrument.
 _ROWS_FOR_EACH_INSTRUMENT = 6
+# With fewer rows than this for each of a wide record's components, a formula gives their noise more
+# precisely.
+_ROWS_TO_MEASURE_A_COMPONENT = 20
 # The channels count as combinations of the features if those reproduce them to this relative accuracy.
 _REPRODUCED = 1e-6
 
@@ -76,6 +79,7 @@ class FitProblem:
             wanted.
         gram_by_source: Under a nonlinear dictionary, the derivative of the noise's Gram matrix in each
             estimated variance factor. Otherwise None.
+        lacks_instruments: Whether there are delays and process noise, but the record gave no instruments.
     """
 
     signal: Signal
@@ -85,12 +89,22 @@ class FitProblem:
     residuals: np.ndarray
     process_noise: ProcessNoise | None
     gram_by_source: np.ndarray | None
+    lacks_instruments: bool = False
+
+    @property
+    def biased_by_delays(self) -> bool:
+        """Whether process noise biases the fit. Without a rank it is a long autoregression, which escapes."""
+        return self.lacks_instruments and self.regression.truncation is not None
+
+
+def reduces_to_components(record: Record, model: Model, options: FitOptions) -> bool:
+    """Return whether the record is wide, and this fit can work on its principal components."""
+    outputs = len(record.channels) - record.inputs
+    return model.additive_noise and options.rank is not None and is_wide(len(record.values), outputs)
 
 
 def prepare_signal(record: Record, noise: Noise, model: Model, options: FitOptions, stated: bool) -> Signal:
     """Remove the trend, reduce a wide record, settle the noise level and make the surrogate."""
-    rows, channels = record.values.shape
-    outputs = channels - record.inputs
     trend = choose_trend(
         options.detrend,
         record.values,
@@ -102,10 +116,10 @@ def prepare_signal(record: Record, noise: Noise, model: Model, options: FitOptio
     values = trend.remove(record.values)
 
     components = None
-    if model.additive_noise and options.rank is not None and is_wide(rows, outputs):
+    if reduces_to_components(record, model, options):
         components, values, sources = _reduce(values, record, noise, trend, options.rank)
         # The spiked model gives the components' noise only roughly, so it is measured where that is possible.
-        stated = rows < 20 * values.shape[1]
+        stated = len(values) < _ROWS_TO_MEASURE_A_COMPONENT * values.shape[1]
     else:
         sources = channel_sources(noise)
 
@@ -176,10 +190,12 @@ def pose_fit(signal: Signal, model: Model, options: FitOptions) -> FitProblem:
 
     # Instruments cost precision, so they are used only where the plain fit shows random forces.
     problem = pose(0)
-    if problem.process_noise is not None and (past := _instrument_lags(signal, layout, options)):
+    if problem.process_noise is None or layout.delays == 1:
+        return problem
+    if past := _instrument_lags(signal, layout, options):
         with suppress(InstrumentsTooWeak):
             return pose(past)
-    return problem
+    return replace(problem, lacks_instruments=True)
 
 
 def _features(model: Model, values: np.ndarray) -> np.ndarray:
@@ -192,9 +208,7 @@ def _features(model: Model, values: np.ndarray) -> np.ndarray:
 
 
 def _instrument_lags(signal: Signal, layout: WindowLayout, options: FitOptions) -> int:
-    """Return how many rows before X serve as instruments: none without delays, or if the record is short."""
-    if layout.delays == 1:
-        return 0
+    """Return how many rows before X serve as instruments: none if the segments are too short."""
     rows = len(signal.values)
     lags = min(layout.delays, max(math.ceil(_MOST_INSTRUMENTS / layout.width), 2))
     if isinstance(options.rank, int):

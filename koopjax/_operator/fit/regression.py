@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._dmd.rank import Rank, choose_rank
+from .chance import chance_correlation, chance_power
 from .feature_noise import NoiseSources
 from .windows import block_columns, inverse_root
 
@@ -364,13 +365,14 @@ def solve_regression(products: LaggedProducts, rank: Rank, *, rank_by_noise: boo
         basis=basis,
         state_gram=of_state.signal,
         chance_gram=of_state.chance,
-        confounded=_confounded(products, to_inputs, significant),
+        confounded=_confounded(products),
     )
 
 
 def _powers(
     products: LaggedProducts, signal: np.ndarray, instruments: np.ndarray | None, to_inputs: np.ndarray
 ) -> _Powers:
+    """Return the Gram matrices of X. `signal` is that of the window, already projected on any instruments."""
     select_x = products.layout.select_x()
 
     def without_inputs(matrix: np.ndarray) -> np.ndarray:
@@ -380,12 +382,9 @@ def _powers(
 
     recorded = without_inputs(products.gram)
     directions = len(recorded)
-    rows_as_one = products.sources.correlation_time / products.count
+    independent_rows = products.count / products.sources.correlation_time
     if instruments is None:
-        # Noise alone has power up to the Marchenko–Pastur edge, (1 + √(directions ÷ rows))² times its mean.
-        # The second term allows for the scatter of the largest, and the factor for overlapping windows.
-        scatter = 2 * max((products.kurtosis - 1) / 2, 1) ** 0.5
-        edge = (1 + 1.2 * (directions**0.5 + scatter) * rows_as_one**0.5) ** 2
+        edge = chance_power(directions, independent_rows, products.kurtosis)
         length = products.layout.length
         excess = (edge - 1) * products.sources.window_covariance(length)
         if products.uncertainty is not None:
@@ -393,9 +392,7 @@ def _powers(
             excess += 2 * products.uncertainty.window_covariance(length)
         chance = products.count * (select_x.T @ excess @ select_x)
     else:
-        # This is the like bound on the canonical correlations of unrelated series.
-        correlation = 1.15 * (directions**0.5 + instruments.shape[1] ** 0.5 + 1.5) * rows_as_one**0.5
-        chance = min(correlation, 0.9) ** 2 * recorded
+        chance = chance_correlation(directions, instruments.shape[1], independent_rows) ** 2 * recorded
     return _Powers(recorded, without_inputs(signal), chance)
 
 
@@ -436,13 +433,17 @@ def _right_inverse(loadings: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(loadings, rcond=1e-15)
 
 
-def _confounded(products: LaggedProducts, to_inputs: np.ndarray, significant: int) -> bool:
-    """Return whether the inputs explain a direction of the state entirely, as under pure feedback.
+def _confounded(products: LaggedProducts) -> bool:
+    """Return whether the inputs explain a direction of X entirely, as under pure feedback.
 
-    With delays, the inputs rightly explain the directions that they cause within a window, so this is
-    judged only without them.
+    Only the newest inputs are tried. Older ones rightly explain the directions that they cause in a window.
     """
-    if not to_inputs.shape[1] or products.layout.delays > 1:
+    layout = products.layout
+    if not layout.inputs:
         return False
-    alone = _powers(products, products.gram - products.noise_gram, None, to_inputs[:, :0])
-    return alone.count_significant() > significant
+    newest = layout.select_inputs()[:, -layout.inputs :]
+    newest = newest @ inverse_root(newest.T @ products.gram @ newest)
+    signal = products.gram - products.noise_gram
+    with_inputs_out = _powers(products, signal, None, newest)
+    alone = _powers(products, signal, None, newest[:, :0])
+    return alone.count_significant() > with_inputs_out.count_significant()

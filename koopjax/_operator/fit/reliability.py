@@ -70,6 +70,7 @@ def judge_modes(
     reasons = {
         Doubt.INPUTS: np.full(len(vectors), regression.confounded),
         Doubt.NOISE: ~above_noise,
+        Doubt.DELAYS: np.full(len(vectors), problem.biased_by_delays),
         Doubt.MISFIT: misfit & for_system,
         Doubt.CROWDED: simulation.eigenvalues.mean[Row.AMBIGUOUS] > _MOST_AMBIGUOUS,
         Doubt.UNSTEADY: ~((ratio < _MOST_NONLINEAR) & (ratio > 1 / _MOST_NONLINEAR)),

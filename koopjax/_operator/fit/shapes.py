@@ -87,9 +87,9 @@ def mode_shapes(problem: FitProblem, simulation: Simulation, gain: np.ndarray | 
         if components is None:
             return np.mean(errors**2, axis=1)
         patterns = components.patterns
-        within = np.stack([np.sum(patterns * (patterns @ (mode.T @ mode)), axis=1) for mode in errors]) / len(
-            draws
-        )
+        within = np.zeros(on_channels.shape)
+        for index, of_mode in enumerate(errors):
+            within[index] = np.sum(patterns * (patterns @ (of_mode.T @ of_mode)), axis=1) / len(draws)
         of_patterns = np.sum(getattr(centre / reference @ components.pattern_error, part) ** 2, axis=1)
         total = within + of_patterns[:, None] * components.sigma**2
         return total if gain is None else total + (getattr(on_channels, part) * gain) ** 2

@@ -124,14 +124,14 @@ def simulate(
     noise: Noise,
     options: FitOptions,
     samples: int,
-    found: tuple[devices.Device, ...],
+    all_devices: tuple[devices.Device, ...],
     budget: int,
 ) -> Simulation:
     """Compile and run the analytic theory and the Monte Carlo."""
     regression = problem.regression
     stack_model, data, sigma = _surrogate_study(problem, model, noise)
     posed = pose_graph(problem, stack_model.delays + 1, int(data.pair_count))
-    platform = devices.platform_of(found)
+    platform = devices.platform_of(all_devices)
     route = gram_route(stack_model, data, sigma.ndim == 2)
     fitted = dataclasses.replace(model, rank=None if regression.truncation is None else regression.order)
     program = Program(
@@ -147,7 +147,7 @@ def simulate(
     )
     sized_model = dataclasses.replace(stack_model, rank=regression.order)
     sizes = limits.measure(sized_model, data, sigma.ndim == 2)
-    chunk, lanes = schedule(program, sizes, found, budget, samples, None)
+    chunk, lanes = schedule(program, sizes, all_devices, budget, samples, None)
 
     arguments = (program.sampler.pad(stack_model, data), sigma, posed)
     with stage("working out the theory"):
@@ -155,13 +155,13 @@ def simulate(
             graph.set_up,
             (dataclasses.replace(program, eigensolver="lapack"),),
             arguments,
-            devices.local(found)[0],
+            devices.local(all_devices)[0],
             work=limits.set_up_operations(sized_model, sizes),
         )
         work = samples * limits.realization_operations(program, sizes)
         # The chunk compiles in the background while the set-up compiles and runs.
         kernel = ChunkKernel(
-            graph.run_chunk, (program,), set_up.output_shapes[1], size=chunk, devices=found, work=work
+            graph.run_chunk, (program,), set_up.output_shapes[1], size=chunk, devices=all_devices, work=work
         )
         theory, plan = set_up(*arguments)
 

@@ -14,8 +14,12 @@ from .windows import segment_lengths, typical_segment_length
 # segments shorter than this share one mean. So do very many, since each costs a column of a basis of at most
 # 512 MB.
 _SHORTEST_OWN_MEAN = 100
-_MOST_TERMS = 256
+MOST_TREND_TERMS = 256
 _MOST_BASIS_ELEMENTS = 2**26
+# Shorter segments still get their own means if those lie this many times further apart than the motion within
+# them. That is judged only from this length on, since a slow oscillation does the same to a few rows.
+_MEANS_APART = 3
+_SHORTEST_TO_COMPARE = 30
 # A channel's mean is compared with this many of its slowest cosine components. It counts as an offset if a
 # record without one would show so large a mean with this probability, on any channel.
 _SLOW_COMPONENTS = 12
@@ -78,7 +82,7 @@ def choose_trend(
         return Trend("none")
     if detrend != "auto":
         trend = Trend(detrend, tuple(starts))
-        if trend.terms > _MOST_TERMS or 4 * trend.terms > len(values):
+        if trend.terms > MOST_TREND_TERMS or 4 * trend.terms > len(values):
             raise InputError(
                 f"detrend fits each segment apart, and {len(starts):,} segments in {len(values):,} rows are "
                 "too many. Leave detrend at 'auto', or choose a window with fewer gaps."
@@ -86,9 +90,20 @@ def choose_trend(
         return trend
     if not linear_model or not (always or _has_offset(values, starts)):
         return Trend("none")
-    long_enough = typical_segment_length(len(values), starts) >= _SHORTEST_OWN_MEAN
-    few_enough = len(starts) <= min(_MOST_TERMS, _MOST_BASIS_ELEMENTS // len(values))
+    long_enough = typical_segment_length(len(values), starts) >= _SHORTEST_OWN_MEAN or _means_differ(
+        values, starts
+    )
+    few_enough = len(starts) <= min(MOST_TREND_TERMS, _MOST_BASIS_ELEMENTS // len(values))
     return Trend("mean", tuple(starts) if long_enough and few_enough else (0,))
+
+
+def _means_differ(values: np.ndarray, starts: Sequence[int]) -> bool:
+    """Return whether the segments' means lie much further apart than a channel moves within them."""
+    lengths = segment_lengths(len(values), starts)
+    if typical_segment_length(len(values), starts) < _SHORTEST_TO_COMPARE:
+        return False
+    means = np.repeat(np.add.reduceat(values, starts) / lengths[:, None], lengths, axis=0)
+    return bool((means.std(axis=0) > _MEANS_APART * (values - means).std(axis=0)).any())
 
 
 def _has_offset(values: np.ndarray, starts: Sequence[int]) -> bool:

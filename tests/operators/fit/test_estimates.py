@@ -115,3 +115,11 @@ def test_the_mean_is_removed_where_it_is_an_offset():
     assert kind(ringdown) == "none"
     assert kind(ringdown + np.array([0, 0, 0.2, 0])) == kind(ringdown, always=True) == "mean"
     assert kind(ringdown + 100, linear_model=False) == "none"
+
+
+def test_short_runs_get_means_of_their_own_only_where_those_differ():
+    runs = np.array(Case(rows=60, runs=5).trial(np.random.default_rng(0)).values)
+    starts = tuple(range(0, 300, 60))
+    for offsets, groups in ((0, (0,)), (10 * np.arange(5)[:, None, None], starts)):
+        trend = choose_trend("auto", np.concatenate(runs + offsets), starts, linear_model=True, always=True)
+        assert trend.starts == groups

@@ -84,6 +84,18 @@ def test_pure_noise_gives_no_reliable_mode(options):
     assert "Nothing in this record" in str(result)
 
 
+def test_a_wide_record_of_pure_noise_has_rank_zero():
+    result = koopjax.fit(np.random.default_rng(0).normal(size=(60, 10, 20)))
+    assert result.shapes.shape == (0, 200)
+    np.testing.assert_allclose(result.sigma, 1, rtol=0.05)
+
+
+def test_a_dictionary_that_noise_takes_out_of_its_domain_is_refused(ringdown):
+    positive = ringdown.values - ringdown.values.min(axis=0) + 1e-9
+    with pytest.raises(koopjax.InputError, match="within reach of the noise"):
+        koopjax.fit(positive, 10 * ringdown.sigma, dictionary=lambda row: row**0.5, process_noise=False)
+
+
 def test_a_sigma_that_is_too_high_gives_way_to_the_record(ringdown):
     result = koopjax.fit(ringdown.values, 1.3 * ringdown.sigma, dt=DT)
     assert result.sigma_source == "replaced"
@@ -165,6 +177,14 @@ def test_directions_that_hold_only_noise_leave_the_operator_open():
 
 
 @pytest.mark.slow
+def test_delays_under_process_noise_without_room_for_instruments_are_doubted():
+    trial = trial_of(Case(2, rows=5, runs=300, kick=0, loads=1, decibels=40))
+    result = koopjax.fit(trial.values, trial.sigma, delays=4, rank=4, samples=100)
+    assert set(result.doubts) == {"delays"}
+    assert (np.ptp(result.damping_interval, axis=1) == 2).all()
+
+
+@pytest.mark.slow
 def test_too_few_channels_get_doubts_and_delays_that_help():
     trial = trial_of(Case(2))
     result = koopjax.fit(trial.values, trial.sigma, samples=100)
@@ -175,10 +195,13 @@ def test_too_few_channels_get_doubts_and_delays_that_help():
 
 
 @pytest.mark.slow
-def test_feedback_leaves_the_operator_open():
+@pytest.mark.parametrize("delays", [1, 3])
+def test_feedback_leaves_the_operator_open(delays):
     trial = trial_of(Case(decibels=40))
     clean = trial_of(Case(decibels=400)).values
-    result = koopjax.fit(np.column_stack([trial.values, clean @ [1, 2, 0, -1]]), inputs=[4], samples=100)
+    result = koopjax.fit(
+        np.column_stack([trial.values, clean @ [1, 2, 0, -1]]), inputs=[4], delays=delays, samples=100
+    )
     assert set(result.doubts) == {"inputs"}
     assert np.isinf(result.inputs.operator_interval).all()
 
