@@ -60,7 +60,7 @@ def ours(
     result = koopjax.validate(
         values,
         sigma,
-        samples=min(samples, 160_000 // (options.get("rank") or values.shape[1]) ** 2),
+        samples=min(samples, 410_000 // (options.get("rank") or values.shape[1]) ** 2),
         **options,
     )
     return median_seconds(
@@ -70,7 +70,8 @@ def ours(
 
 def spread_ratio(result: Any, found: np.ndarray) -> str:
     """The peer's standard deviation over ours, pooled over the reliable eigenvalues."""
-    law, reliable = result.eigenvalues.empirical, result.eigenvalues.reliable
+    law = result.eigenvalues.empirical
+    reliable = result.eigenvalues.reliable
     nearest = np.abs(found[:, :, None] - law.mean[reliable]).min(axis=1)
     return f"{np.sqrt(np.mean(nearest**2 / law.variance[reliable])):.2f} ({len(found)} draws)"
 

@@ -53,7 +53,8 @@ def theory(index: int) -> list[str]:
 
 def command(line: str) -> list[str]:
     """The median of three first runs, each with an empty compilation cache, and of three later ones."""
-    words, times = [sys.executable, "-m", "koopjax", *line.split()], []
+    words = [sys.executable, "-m", "koopjax", *line.split()]
+    times = []
 
     def run(cache: str) -> float:
         with tempfile.TemporaryDirectory() as folder:

@@ -33,7 +33,8 @@ def records(rows: int, p: int) -> dict[str, tuple[np.ndarray, float]]:
 
 def _pooled(fast: Any, exact: Any, where: np.ndarray) -> str:
     """The mean ratio of variances, with its error from the spread between realizations."""
-    variance, errors = exact.empirical.variance, []
+    variance = exact.empirical.variance
+    errors = []
     for run in (fast, exact):
         each = ((run.draws - run.empirical.mean) ** 2 / variance)[:, where].mean(axis=1)
         errors.append(each.std() / run.samples**0.5)
@@ -63,7 +64,9 @@ def compare(values: np.ndarray, sigma: float, samples: int) -> list[str]:
     fast, exact = (
         koopjax.validate(values, sigma, sampler=name, **options) for name in ("compressed", "direct")
     )
-    ours, theirs, diagonal = fast.empirical, exact.empirical, np.eye(values.shape[1], dtype=bool)
+    ours = fast.empirical
+    theirs = exact.empirical
+    diagonal = np.eye(values.shape[1], dtype=bool)
     shift = (ours.mean - theirs.mean) / theirs.variance**0.5
     return [
         _pooled(fast, exact, diagonal),

@@ -39,21 +39,25 @@ def _compile_clock() -> list[tuple[float, float]]:
 
 
 def _covered(spans: list[tuple[float, float]]) -> float:
-    total = reached = 0.0
+    """Return the total length of the union of the spans."""
+    total = 0.0
+    reached = 0.0
     for start, end in sorted(spans):
-        total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+        total += max(0, end - max(start, reached))
+        reached = max(reached, end)
     return total
 
 
 def measure(case: Case, method: str, seconds: float, repeats: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")  # PyDMD warns of the condition number on every fit
     spans = _compile_clock()
-    run, threads = METHODS[method](case), None
+    run = METHODS[method](case)
+    threads = None
     step = getattr(run, "step", 1)
     count = step
     if method in SAMPLERS:
         # A call includes the set-up and both theories, and a brief one would pick another eigensolver.
-        count = 10_000 if case.record == "three-bus" else 20_000 if "compressed" in method else 300
+        count = 25_000 if case.record == "three-bus" else 20_000 if "compressed" in method else 700
         seconds *= 1.5
     run(count)
     compiling = _covered(spans)
@@ -127,7 +131,8 @@ def case_table(results: dict[str, dict[str, Any]]) -> str:
 def plot(results: dict[str, dict[str, Any]], device: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    names, height = [*PEERS, *SAMPLERS], -(-len(results) // 2)
+    names = [*PEERS, *SAMPLERS]
+    height = -(-len(results) // 2)
     figure = Figure(figsize=(10, 0.6 + 1.9 * height), layout="constrained")
     panels = figure.subplots(height, 2, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, (case, found) in zip(panels, results.items(), strict=False):
@@ -161,7 +166,8 @@ def main() -> None:
         return
     jax.config.update("jax_platforms", "cpu")  # leave a GPU to the processes that are timed
 
-    results, text = {}, ""
+    results = {}
+    text = ""
     for case in (case for case in CASES if all(word in case.name for word in options.cases)):
         settings = {"dictionary": case.dictionary, "noise": case.noise, "eigenvalues": False}
         reference = koopjax.validate(*case.load(), samples=5000, seed=1, **settings).empirical

@@ -35,7 +35,9 @@ def _replay(closed: Any, arguments: Any, sites: Iterator[int], turns: Turns | No
         return jax.make_jaxpr(body)(*inner.in_avals)
 
     for equation in closed.jaxpr.eqns:
-        name, given, parameters = equation.primitive.name, values(equation.invars), dict(equation.params)
+        name = equation.primitive.name
+        given = values(equation.invars)
+        parameters = dict(equation.params)
         if name in ("custom_jvp_call", "closed_call", "jit"):
             found = _replay(parameters.get("call_jaxpr") or parameters["jaxpr"], given, sites, turns)
         else:

@@ -10,7 +10,6 @@ from .._results.estimates import Eigenvalues
 from .._results.validation import Validation
 from .._runtime.memory import reporting_exhaustion
 from .._runtime.threads import single_threaded_blas
-from .._text import listing
 from . import adequacy
 from .prepare import prepare, record_for
 from .run import Level, run_levels
@@ -66,7 +65,7 @@ def _missing_delays(study: Study, spectrum: Eigenvalues | None) -> adequacy.Miss
 
 
 def _delays_warning(missing: adequacy.MissingDelays, dt: float | None) -> str:
-    frequencies = listing([f"{frequency / (dt or 1):.2g}" for frequency in missing.frequencies])
+    frequencies = ", ".join(f"{frequency / (dt or 1):.3g}" for frequency in missing.frequencies)
     unit = "cycles a sample" if dt is None else "Hz"
     return (
         f"The record oscillates at about {frequencies} {unit}, but the fit has no such mode. With more "

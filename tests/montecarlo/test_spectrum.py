@@ -63,9 +63,10 @@ def test_eigenvector_statistics_are_those_of_numpy_on_the_same_draws(result, by_
 @pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 4, 13])
 def test_the_default_solver_of_long_runs_agrees_with_numpy(channels):
-    samples = 200_000 // channels**2
+    samples = 410_000 // channels**2
     for sigma in (1e-6, 0.05, 30):
         result = koopjax.validate(ringdown(channels=channels), sigma, samples=samples, noise="independent")
+        assert result.eigensolver == ("aberth" if channels > 1 else "lapack")
         found, expected = result.eigenvalue_draws, np.linalg.eigvals(result.draws)
         distances = np.abs(found[:, :, None] - expected[:, None])
         assert max(distances.min(axis=1).max(), distances.min(axis=2).max()) < 1e-10

@@ -1,5 +1,7 @@
 """What validate says of a fit that cannot be trusted, lacks delays, or is of a noisy record."""
 
+import re
+
 import numpy as np
 import pytest
 from reference import ringdown
@@ -69,7 +71,8 @@ def test_validate_names_the_delays_and_fit():
     exponents = np.log(dmd_eigenvalues(standing_waves(0), result.delays_needed) + 0j)
     assert np.abs(exponents - 1j * np.array([[0.054], [0.168], [0.222]])).min(axis=1).max() < 0.003
     about_delays, about_noise = result.warnings
-    assert "0.086, 0.27" in about_delays
+    hertz = [float(number) for number in re.findall(r"0\.\d+", about_delays)]
+    np.testing.assert_allclose(hertz, np.array([0.054, 0.168, 0.222]) / (0.2 * np.pi), rtol=0.01)
     assert f"--delays {result.delays_needed}" in about_delays
     assert "koopjax fit" in about_noise
     clean = koopjax.validate(ringdown(600, 3), 0.01, dt=0.1, samples=100)
