@@ -19,8 +19,7 @@ from methods import FLOORS, LOOP, METHODS, PEERS, SAMPLERS, Run
 from threadpoolctl import threadpool_limits
 
 import koopjax
-from koopjax._runtime.devices import core_count
-from koopjax._runtime.devices import describe
+from koopjax._runtime.devices import core_count, describe
 
 _CHECKED_DRAWS = 200
 

@@ -38,6 +38,8 @@ _OPERATIONS_A_SECOND = 2e10
 # fit passes through a Gram matrix.
 _CLOSED_FORM_ROUNDING = 1e-30
 _GRAM_ROUNDING = 1e-27
+# In float32 an element that noise cannot move gets up to this share of the largest whitened variance.
+_FLOAT32_ROUNDING = 1e-11
 
 
 class Level(NamedTuple):
@@ -118,7 +120,7 @@ def _run_level(study: Study, sigma: np.ndarray, state: State, report: Callable[[
         theory, plan = run_set_up(study, sigma)
     _check_theory(study, theory, plan, sigma)
     early_warnings = warnings.before_realizations(study, theory, plan, sigma)
-    floor = _rounding_floor(study, plan)
+    floor = _rounding_floor(study, theory, plan)
     for state in stream(study, plan, state, floor):  # noqa: B020
         report(state)
 
@@ -146,12 +148,14 @@ def _check_theory(study: Study, theory: Theory, plan: Plan, sigma: np.ndarray) -
         )
 
 
-def _rounding_floor(study: Study, plan: Plan) -> np.ndarray:
+def _rounding_floor(study: Study, theory: Theory, plan: Plan) -> np.ndarray:
     """Return the variance that rounding alone gives each element of the operator."""
-    left = np.asarray(plan.centre.transform.left)
-    left_inverse = np.asarray(plan.centre.transform.left_inverse)
+    scales = plan.centre.variance_scales()
     whitened = _CLOSED_FORM_ROUNDING if study.program.model.has_closed_form else _GRAM_ROUNDING
-    return whitened * np.outer(np.sum(left**2, axis=1), np.sum(left_inverse**2, axis=0))
+    if study.settings["dtype"] == "float32":
+        largest = np.max(theory.variance / np.where(scales > 0, scales, np.inf))
+        whitened = max(whitened, _FLOAT32_ROUNDING * float(largest))
+    return whitened * scales
 
 
 def _run_fields(study: Study, theory: Theory, state: State, floor: np.ndarray) -> Fields:

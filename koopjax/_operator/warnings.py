@@ -40,6 +40,8 @@ _PRECISION_PROBES = 256
 _MAX_ROUNDING_SHARE = 0.05
 # A difference above this share of a value is no rounding, but a match of eigenvalues that went the other way.
 _SWAPPED = 1e-3
+# A value with this share of the largest spread or less only has the rounding of float64.
+_CONSTANT = 1e-9
 
 
 def before_realizations(study: Study, theory: Theory, plan: Plan, sigma: np.ndarray) -> list[str]:
@@ -208,7 +210,11 @@ def _about_float32(study: Study, plan: Plan) -> list[str]:
     single = draws_in("float32")
     double = draws_in("float64")
     warnings = []
-    for statistic, label in (("operator", "elements of K"), ("eigenvalues", "eigenvalues")):
+    compared = (
+        ("operator", "elements of K", plan.centre.variance_scales()),
+        ("eigenvalues", "eigenvalues", 1.0),
+    )
+    for statistic, label, variance_scales in compared:
         if statistic not in double:
             continue
         exact = double[statistic]
@@ -217,7 +223,9 @@ def _about_float32(study: Study, plan: Plan) -> list[str]:
         # A few bad realizations can supply most of a variance, so the median alone is not enough.
         root_mean_square = np.sqrt(np.mean(np.where(error < _SWAPPED * np.abs(exact), error, 0) ** 2, axis=0))
         resolved = np.maximum(np.median(error, axis=0), root_mean_square) <= _MAX_ROUNDING_SHARE * spread
-        if blurred := int(np.sum(~resolved & (spread > 0))):
+        whitened_spread = spread / np.sqrt(np.where(variance_scales > 0, variance_scales, np.inf))
+        varies = whitened_spread > _CONSTANT * whitened_spread.max()
+        if blurred := int(np.sum(~resolved & varies)):
             warnings.append(
                 f"float32 rounding exceeds {_MAX_ROUNDING_SHARE:.0%} of the spread of {blurred} {label}. "
                 "Use dtype float64."

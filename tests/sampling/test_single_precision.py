@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import ringdown, stirred
+from reference import ROUNDING, ringdown, stirred
 from studies import study_of
 
 import koopjax
@@ -19,7 +19,8 @@ def largest_difference(found, expected):
         (found.draws, expected.draws),
         (found.eigenvalue_draws[:, reliable], expected.eigenvalue_draws[:, reliable]),
     ]
-    return max(np.max(np.abs(a - b) / (b.std(axis=0) + 1e-300), initial=0) for a, b in pairs)
+    varying = [(a[:, b.var(axis=0) > ROUNDING], b[:, b.var(axis=0) > ROUNDING]) for a, b in pairs]
+    return max(np.max(np.abs(a - b) / b.std(axis=0), initial=0) for a, b in varying)
 
 
 @pytest.mark.slow
@@ -61,6 +62,7 @@ def test_float32_can_be_demanded_of_any_fit(options):
     )
     assert 0 < largest_difference(single, double) < 0.01
     assert single.warnings == double.warnings
+    assert single.verdicts["analytic"].compared == double.verdicts["analytic"].compared
 
 
 @pytest.mark.slow

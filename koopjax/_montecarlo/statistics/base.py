@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -32,6 +33,12 @@ class Centre(NamedTuple):
     eigen: Eigendecomposition | None = None
     eigenvalues: EigenvalueTheory | None = None
     eigenvectors: EigenvectorTheory | None = None
+
+    def variance_scales(self) -> Float[np.ndarray, "k p"]:
+        """Return, on the host, the variance that each element of K has if every whitened one has 1."""
+        left = np.asarray(self.transform.left)
+        left_inverse = np.asarray(self.transform.left_inverse)
+        return np.outer(np.sum(left**2, axis=1), np.sum(left_inverse**2, axis=0))
 
 
 @dataclass(frozen=True)
