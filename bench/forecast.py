@@ -12,6 +12,7 @@ Every fit sees only the rows before its forecast. docs/forecast.md holds the fig
 import argparse
 import dataclasses
 import os
+import re
 import sys
 import time
 import warnings
@@ -29,6 +30,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from operators.fit.cases import CASES, DT, Case
 
 STEPS = 100
+# The operator's error is a small part of most bands, so fewer realizations than the default serve here.
+SAMPLES = 256
 # The horizons that are reported together, as the first and the last step.
 SPANS = ((1, 1), (2, 10), (11, 40), (41, 100))
 
@@ -126,7 +129,7 @@ def real_tasks(shift: int) -> dict[str, list[Task]]:
 
 
 def fit(task: Task) -> koopjax.Fit:
-    return koopjax.fit(task.past, **task.options)
+    return koopjax.fit(task.past, samples=SAMPLES, **task.options)
 
 
 def report(name: str, tasks: Iterable[Task]) -> None:
@@ -223,7 +226,7 @@ def main() -> None:
     parser.add_argument("--records", type=int)
     parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--shift", type=int, default=75, help="moves the real stretches by this many rows")
-    parser.add_argument("--only", default="", help="run the cases whose name holds this text")
+    parser.add_argument("--only", default="", help="run the cases whose name matches this pattern")
     given = parser.parse_args()
     if given.part == "speed":
         return speed()
@@ -247,7 +250,7 @@ def main() -> None:
         "88% without one; error of the forecast / the mean / the last value, over 10 and 100 steps."
     )
     for name, tasks in groups.items():
-        if given.only in name:
+        if re.search(given.only, name):
             report(name, tasks)
     return None
 

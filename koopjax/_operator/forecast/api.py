@@ -34,7 +34,9 @@ _LARGEST_GROWTH = 1e50
 _NOTABLE_GROWTH = 10.0
 # The innovations of this many of the latest readings are compared with the record's.
 _RECENT_READINGS = 30
-# They count as unusual if their mean square is this many times the record's, and that is beyond chance.
+# Those of a segment's first rows are large by right, so this many windows of them are left out.
+_SETTLING_WINDOWS = 12
+# The others count as unusual if their mean square is this many times the record's, and that is beyond chance.
 _UNUSUAL_SQUARE = 2.5
 _UNUSUAL_BY_CHANCE = 1e-4
 # A band that was set on the early part of the record is doubted if it missed this many times too often on the
@@ -109,7 +111,8 @@ def _follow(fit: Fit, predictor: Predictor, start: Start, inputs: np.ndarray) ->
 def _surprise(forecaster: Forecaster, course: _Course) -> float:
     """Return how many times the record's mean square the latest innovations have, or 1 if that is usual."""
     _, predictor, _, series, filtered, *_ = forecaster
-    recent = course.filtered.innovations[predictor.settled :][-_RECENT_READINGS:]
+    first = min(predictor.settled, _SETTLING_WINDOWS * predictor.system.delays)
+    recent = course.filtered.innovations[first:][-_RECENT_READINGS:]
     usual = filtered.innovations[series.ages >= predictor.settled]
     whitening = inverse_root(usual.T @ usual / len(usual))
     whitened = recent @ whitening
@@ -151,8 +154,8 @@ def _notes(fit: Fit, predictor: Predictor, start: Start) -> list[str]:
         )
     if count := predictor.system.stabilized:
         notes.append(
-            f"{count} of the eigenvalues are not reliable and would grow, which the record does not bear out. The "
-            "forecast lets them decay at the same rate."
+            f"{count} of the eigenvalues are not reliable and would grow, which the record does not bear "
+            "out. The forecast lets them decay at the same rate."
         )
     if start.borrowed:
         notes.append(

@@ -175,6 +175,15 @@ def _evenly(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
+def _scattered(count: int, most: int) -> np.ndarray:
+    """Return up to `most` indices below `count`, one from each equal part, so as to match no period."""
+    if count <= most:
+        return np.arange(count)
+    parts = np.arange(most)
+    offsets = np.random.default_rng(0).random(most)
+    return np.unique(((parts + offsets) * count / most).astype(int))
+
+
 def _checked_steps(horizon: int) -> np.ndarray:
     """Return every one of the first steps, then ever fewer, and the last."""
     count = int(_STEPS_IN_AN_OCTAVE * np.log2(horizon)) + 2
@@ -318,7 +327,7 @@ def backtest(forecaster: Forecaster) -> tuple[Backtest | None, Correction]:
     horizon = _horizon(room[candidates], len(variance.noise))
     if not horizon:
         return None, Correction()
-    origins = candidates[_evenly(len(candidates), _MOST_ORIGINS)]
+    origins = candidates[_scattered(len(candidates), _MOST_ORIGINS)]
     horizon = min(horizon, int(room[origins].max()))
     steps = _checked_steps(horizon)
     channel_count = variance.noise.shape[1]

@@ -60,7 +60,7 @@ def run_recurrence(transition: np.ndarray, pushes: np.ndarray, restarts: np.ndar
     for step in range(length):
         ends = ends @ transition * continues[step] + by_step[step]
     across_block = np.linalg.matrix_power(transition, length)
-    unbroken = continues.all(axis=0)
+    unbroken = np.logical_and.reduce(continues)
     states = np.zeros((blocks, size))
     for block in range(1, blocks):
         states[block] = states[block - 1] @ across_block * unbroken[block - 1] + ends[block - 1]

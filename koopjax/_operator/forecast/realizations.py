@@ -131,9 +131,8 @@ class Realizations:
         sizes = np.linalg.norm(system.to_channels, axis=0)
         self._sizes = np.where(sizes > 0, sizes, 1)
         readout = np.eye(len(system.to_channels)) if self._paired else (system.to_channels / self._sizes).T
-        model = _Model(
-            *map(np.array, (system.dynamics.T, system.observation.T, system.from_outputs.T, readout))
-        )
+        matrices = (system.dynamics.T, system.observation.T, system.from_outputs.T, readout)
+        model = _Model(*map(jnp.asarray, matrices))
         shapes = (
             (*self._space.coefficients.shape, _BATCH),
             (system.states, _BATCH),

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,8 +134,12 @@ def _columns_by_name(name: str, table: Any, wanted: tuple[str, ...]) -> np.ndarr
 
 def _new_readings(start: Any, record: Record, delays: int) -> Start:
     step = record.dt or 1.0
-    if is_frame(start) and not set(record.channels) <= set(map(str, start.columns)):
-        start = as_record(start)
+    if is_frame(start):
+        # Reading a table finds its clock, but refuses or drops what stands still, as a short one may.
+        with suppress(InputError):
+            cleaned = as_record(start)
+            if set(record.channels) <= set(cleaned.channels):
+                start = cleaned
     if isinstance(start, Record) or is_frame(start):
         values = _columns_by_name("start", start, record.channels)
     else:

@@ -61,6 +61,7 @@ def test_the_filter_equals_the_textbook_one_in_every_segment():
             gain = np.linalg.solve(seen @ system.observation + sensor, seen)
             state = (state + (observed - state @ system.observation) @ gain) @ DYNAMICS
             covariance = DYNAMICS.T @ (covariance - seen.T @ gain) @ DYNAMICS + forces
+            covariance = (covariance + covariance.T) / 2
         np.testing.assert_allclose(found[start + length - 1], state, atol=2e-3)
 
 
