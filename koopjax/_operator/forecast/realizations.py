@@ -30,6 +30,8 @@ from .system import Series
 # The coefficients of one batch stay in a core's cache up to about 24 states and channels.
 _BATCH = 128
 _BLOCK = 64
+# A product of more terms than this is left to the matrix library, since it would be slow to compile.
+_LONGEST_WRITTEN_OUT = 64
 # The readings that a realization filters. Under random forces the filter forgets faster than without.
 _READINGS_IF_FORCED = 64
 _READINGS_IF_UNFORCED = 256
@@ -72,6 +74,14 @@ def _capped_weights(energy: Float[Array, " batch"]) -> Float[Array, " batch"]:
     return jnp.minimum(1, _LARGEST_SHARE * scale / (energy + 1e-300))
 
 
+def _times(row: Float[Array, " n"], matrix: Float[Array, "n m"]) -> Float[Array, " m"]:
+    """Return row · matrix. Written out term by term, it is vectorized across a batch on the last axis."""
+    if len(row) > _LONGEST_WRITTEN_OUT:
+        return row @ matrix
+    first, *others = (row[index : index + 1] * matrix[index] for index in range(len(row)))
+    return sum(others, first)
+
+
 @jax.default_matmul_precision("highest")
 def advance_block(
     paired: bool,
@@ -89,7 +99,7 @@ def advance_block(
     inputs = len(changes) - order
 
     def realization(change: Array, difference: Array, own: Array, gain: Array) -> tuple[Array, Array]:
-        moved = jnp.sum((own + jnp.pad(difference[:order], (inputs, 0)))[:, None] * change, axis=0)
+        moved = _times(own + jnp.pad(difference[:order], (inputs, 0)), change)
         observed = model.observation @ difference + model.from_outputs @ moved[order:]
         later = model.dynamics @ difference - gain @ observed
         later += jnp.pad(moved[:order], (0, len(difference) - order))
