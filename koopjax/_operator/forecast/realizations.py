@@ -23,6 +23,7 @@ from ..._results.fit import Fit
 from ..._runtime import devices
 from ..._runtime.chunks import in_order
 from ..._runtime.compiling import compile_function
+from ...linalg._lanes import fusion_barrier
 from .kalman import Filtered
 from .predictor import Predictor
 from .system import Series
@@ -99,7 +100,9 @@ def advance_block(
     inputs = len(changes) - order
 
     def realization(change: Array, difference: Array, own: Array, gain: Array) -> tuple[Array, Array]:
-        moved = _times(own + jnp.pad(difference[:order], (inputs, 0)), change)
+        # Without the barriers, XLA would fuse the padding into the product, and not vectorize that.
+        regressors = fusion_barrier(own + jnp.pad(difference[:order], (inputs, 0)))
+        moved = fusion_barrier(_times(regressors, change))
         observed = model.observation @ difference + model.from_outputs @ moved[order:]
         later = model.dynamics @ difference - gain @ observed
         later += jnp.pad(moved[:order], (0, len(difference) - order))
@@ -144,19 +147,22 @@ class Realizations:
         matrices = (system.dynamics.T, system.observation.T, system.from_outputs.T, readout)
         model = _Model(*map(jnp.asarray, matrices))
         shapes = (
-            (*self._space.coefficients.shape, _BATCH),
             (system.states, _BATCH),
             (_BLOCK, len(self._space.coefficients)),
             (_BLOCK, *system.observation.shape),
         )
-        arguments = (model, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+        # Reading the changes from memory takes most of the time, and they need few digits.
+        changes = jax.ShapeDtypeStruct((*self._space.coefficients.shape, _BATCH), np.float32)
+        arguments = (model, changes, *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
         self._kernel = compile_function(advance_block, (self._paired,), arguments, device, chunk=True)
         self._model = self._kernel.place(model)
 
     def _mean_squares(self, path: Path, first: int) -> np.ndarray:
         """Return the mean squares on the steps ahead, for the batch that begins with this realization."""
         draws = self._space.draws[np.arange(first, first + _BATCH) % self.count]
-        changes = self._kernel.place(np.moveaxis(draws - self._space.coefficients, 0, -1).copy())
+        changes = self._kernel.place(
+            np.moveaxis(draws - self._space.coefficients, 0, -1).astype(np.float32, order="C")
+        )
         differences = np.zeros((self._system.states, _BATCH))
         blocks = []
         for start in range(0, len(path.regressors), _BLOCK):

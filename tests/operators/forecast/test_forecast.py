@@ -111,6 +111,7 @@ def test_future_inputs_drive_the_forecast():
         fitted.forecast(60, inputs=inputs[:59])
 
 
+@pytest.mark.slow
 def test_a_mode_that_the_fit_lacks_is_still_forecast():
     other = linalg.expm(np.array([[-0.01, 0.8], [-0.8, -0.01]]))
     hidden = simulate(6, 6000, forces=0.1, sigma=0, dynamics=other)[:, ::-1]
