@@ -1,12 +1,17 @@
 """Modes under random loads, kicks and forcing, against the eigenvalues of the simulated system."""
 
+import contextlib
+
+import degenerate
 import numpy as np
 import pytest
 from modal.driven import DT, machines, oscillators, sensed, size
 from scipy import stats
 
 import koopjax
+from koopjax._io.record import unnamed
 from koopjax._modal.stochastic import innovations, order_averaging
+from koopjax._modal.stochastic.identify import identify
 from koopjax._modal.stochastic.series import Series
 from koopjax._modal.stochastic.subspace import Subspace
 
@@ -254,3 +259,12 @@ def test_the_optimizer_takes_no_step_that_is_not_finite(monkeypatch):
 
 def test_a_matrix_that_is_not_finite_ends_the_search_for_a_ridge():
     assert np.isnan(innovations.solve_regularized(np.array([[1, np.nan], [np.nan, 1]]), np.ones(2))).all()
+
+
+@pytest.mark.parametrize("kind", [degenerate.stairs, degenerate.kink, degenerate.noisy_spike])
+def test_straight_lines_between_disturbances_are_fitted_or_refused(kind):
+    for seed, rows in ((1, 200), (3, 60), (5, 600)):
+        values = kind(np.random.default_rng(seed), rows, 3)
+        with contextlib.suppress(koopjax.InputError):
+            model = identify(unnamed(values, DT), (0, 0.5))
+            assert all(np.isfinite(fit.poles.exponents).all() for fit in model.band_fits)

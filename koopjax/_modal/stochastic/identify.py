@@ -47,10 +47,6 @@ _MAX_BRIDGED_CYCLES = 0.15  # A straight line is a fair stand-in for this much o
 # noise of any real sensor.
 _DITHER = 3e-4
 
-# Differences that vary by less than this share of a channel's range are rounding: the channel is a constant
-# or a straight line between its disturbances.
-_ROUNDING = 1e-13
-
 # A direction is kept if the rows before it predict more of its variance than they would of white noise, and
 # in any case if they predict this share.
 _PREDICTION_LAGS = 3
@@ -150,11 +146,9 @@ def _with_inputs(timeline: Timeline, inputs: Float[np.ndarray, "time q"]) -> Tim
     return Timeline(np.hstack([timeline.values, inputs]), timeline.labels)
 
 
-def _check_moves(timeline: Timeline) -> None:
+def _check_moves(timeline: Timeline, min_steps: int = MIN_ROWS) -> None:
     """Refuse a timeline that has too few rows, or in which nothing moves but along straight lines."""
-    if timeline.linked().sum() < MIN_ROWS:
-        raise _too_short()
-    if not (timeline.differences().std(axis=0) > _ROUNDING * np.ptp(timeline.values, axis=0)).any():
+    if timeline.linked().sum() < min_steps or not timeline.motion().any():
         raise _too_short()
 
 
@@ -224,6 +218,7 @@ def fit_band(
     starts = np.cumsum([0] + [span.stop - span.start for span in spans[:-1]])
     fitted = Timeline(decimated.values[rows], np.searchsorted(starts, np.arange(len(rows)), side="right"))
 
+    _check_moves(fitted, min_steps=1)
     weights = fitted.principal_weights(max_components, _LAGS_AFTER_DECIMATION)
     components = (fitted.values @ weights).T
     dither = _DITHER * fitted.combined(weights[:, :1]).differences().std()

@@ -31,8 +31,11 @@ def lagged_gram(series: Series, lags: int) -> tuple[Float[np.ndarray, "size size
         window_count = span.stop - span.start - lags + 1
         if window_count < 2:
             continue
-        windows = sliding_window_view(values[span], lags, axis=0).swapaxes(1, 2)
         trend_count = 2 if window_count >= _MIN_WINDOWS_FOR_RAMP else 1
+        # The windows' own trends go below. A steep one would cancel all the digits there, so most goes first.
+        polynomials = np.vander(np.linspace(-1, 1, span.stop - span.start), trend_count)
+        detrended = values[span] - polynomials @ np.linalg.lstsq(polynomials, values[span])[0]
+        windows = sliding_window_view(detrended, lags, axis=0).swapaxes(1, 2)
         trends = np.linalg.qr(np.vander(np.linspace(-1, 1, window_count), trend_count))[0]
         along_trends = np.zeros((trend_count, size))
         for first in range(0, window_count, _WINDOWS_AT_ONCE):

@@ -14,6 +14,10 @@ MISSING = -1
 # A component with less than this share of the leading one's variance is rounding, as of a repeated channel.
 _NEGLIGIBLE_VARIANCE = 1e-7
 
+# Differences that vary by less than this share of a channel's largest value are rounding: the channel is a
+# constant or a straight line between its disturbances.
+_ROUNDING = 1e-12
+
 # Over 4 rows, the variance of a change is that over 1 row for white noise, 4 times it for a random walk, and
 # up to 16 times it for smooth motion. A ratio of 6 therefore leaves out both kinds of noise.
 _SMOOTHNESS_LAG = 4
@@ -67,6 +71,11 @@ class Timeline:
         differences *= linked
         return differences
 
+    def motion(self, lag: int = 1) -> Float[np.ndarray, " channels"]:
+        """Return the standard deviation of each channel's differences, or 0 where that is only rounding."""
+        deviations = self.differences(lag).std(axis=0)
+        return np.where(deviations > _ROUNDING * np.abs(self.values).max(axis=0), deviations, 0.0)
+
     @property
     def spans(self) -> list[slice]:
         """The unbroken stretches of two rows or more."""
@@ -96,7 +105,7 @@ class Timeline:
         Each channel is scaled by the size of its own differences, so units do not matter. Every lag counts
         equally, so that slow and fast motion both find a place among the components.
         """
-        scale = self.differences(lags[0]).std(axis=0)
+        scale = self.motion(lags[0])
         scale[scale == 0] = np.inf
         usable_lags = [lag for lag in lags if lag == lags[0] or 4 * lag < self.length]
         covariance = np.zeros((len(scale), len(scale)))
