@@ -53,8 +53,9 @@ def test_under_forces_the_band_is_the_optimal_filters(ambient):
 
 
 def test_the_forecast_stops_being_useful_when_the_mode_is_forgotten(ambient):
-    # The mode keeps exp(−0.03 h) of its variance, which is 2% after 130 steps.
-    assert 70 < ambient.forecast(600).check.useful_steps < 250
+    # The mode keeps exp(−0.03 h) of its variance, which is 2% after 130 steps. The record measures that
+    # share s to about 2 √(s ÷ 160), so it is three standard errors from zero only up to 50 steps.
+    assert 50 < ambient.forecast(600).check.useful_steps < 250
 
 
 def test_a_ringdown_settles_at_its_equilibrium_with_the_sensors_band(ringdown):
