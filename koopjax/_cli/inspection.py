@@ -172,10 +172,10 @@ def _next_commands(record: Record, arguments: str, has_default_sigma: bool) -> s
         validate = f"koopjax validate {arguments}{sigma}"
         if not record.dt:
             return _section("Next, to see how noise would move a fit", validate)
-        title = "Next, to find the oscillations, or to see how noise would move a fit"
+        title = "Next, to find the operator, to find the oscillations, or to see how noise would move a fit"
         if "--window" not in arguments:
             title += " (for one event, add --window START:END)"
-        return _section(title, f"koopjax modes {arguments}{sigma}\n{validate}")
+        return _section(title, f"koopjax fit {arguments}\nkoopjax modes {arguments}{sigma}\n{validate}")
     if pairs <= _PAIRS_PER_RANK:
         title = f"Next, find a longer record, since a fit needs more than {counted(pairs, 'snapshot pair')}"
         return _section(title, "koopjax inspect LONGER_FILE")

@@ -15,6 +15,9 @@ KINDS = {f"format_1/{kind}": kind for kind in ("validate", "sweep", "modes", "bu
     "format_2/sweep": "sweep",
     "format_2/modes": "modes",
     "format_2/budget": "budget",
+    "format_3/fit": "fit",
+    "format_3/track": "track",
+    "format_3_forecast": "forecast",
 }
 
 
