@@ -57,6 +57,10 @@ _CPU_OPTIONS: CompilerOptions = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_
 # When every core has a chunk of its own, splitting a loop between threads only adds waits.
 _ONE_THREAD: CompilerOptions = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _UNOPTIMIZED: CompilerOptions = {"xla_backend_optimization_level": 0}
+# At the default level, 3, those emitters were seen to miscompile a concatenation of overlapping slices in a
+# set-up, which level 2 gets right. Chunks run a quarter slower at level 2, so they keep the default. The two
+# halves of a run are thus compiled differently, and the verdict on their agreement checks both.
+_CAUTIOUS: CompilerOptions = {"xla_backend_optimization_level": 2}
 # JAX 0.10 finds no tiling for some products of a batch with one matrix, and fails. cuBLAS takes any.
 _NO_TRITON: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
 
@@ -94,7 +98,7 @@ def compiler_options(platform: str, *, brief: bool = False, chunk: bool = False)
     """
     if platform != "cpu":
         return _NO_TRITON if platform == "gpu" and jax.__version_info__ < (0, 11) else {}
-    wanted = _CPU_OPTIONS | (_UNOPTIMIZED if brief else {}) | (_ONE_THREAD if chunk else {})
+    wanted = _CPU_OPTIONS | (_ONE_THREAD if chunk else _CAUTIOUS) | (_UNOPTIMIZED if brief else {})
     return {name: value for name, value in wanted.items() if name in _known_cpu_options()}
 
 

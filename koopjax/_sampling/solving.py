@@ -64,7 +64,7 @@ def solve_all(
     batch_size = max(_CACHE_ELEMENTS // fit.largest_array, 1) if platform == "cpu" else len(items)
     if isinstance(fit, LinearFit):
         equations_of = in_batches(lambda item: fit.normal_equations(change_of(item)), batch_size)
-        equations = _small.Equations(*equations_of(items))
+        equations = _small.NormalEquations(*equations_of(items))
         if _small.in_lanes(platform, equations.gram.shape[-1]):
             batch_last = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), equations)
             return _small.solve_lanes(batch_last) @ fit.to_columns

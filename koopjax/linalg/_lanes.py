@@ -19,7 +19,7 @@ _State = TypeVar("_State")
 """An array, or a tuple of arrays, that a loop carries."""
 
 COMPLEX_NAN = complex("nan+nanj")
-SHORT = 8
+MAX_UNROLLED_ORDER = 8
 """Up to this order, loops over rows are unrolled. Longer ones would take too long to compile."""
 
 # A CPU does not vectorize a long reduction, so a weighted sum is worth unrolling much further there.
@@ -79,14 +79,14 @@ def sum_rows(*terms: jax.Array, platform: str | None = None) -> tuple[jax.Array,
 
 def reduced(terms: jax.Array, operation: Callable[..., jax.Array] = jnp.add) -> jax.Array:
     """Reduce over the first axis. A short reduction is unrolled, so that it fuses with its neighbours."""
-    if len(terms) > SHORT:
+    if len(terms) > MAX_UNROLLED_ORDER:
         return operation.reduce(terms, axis=0)  # type: ignore[attr-defined]
     return functools.reduce(operation, jnp.unstack(terms))
 
 
 def weighted_sum(array: jax.Array, weights: jax.Array, platform: str, axis: int = 0) -> jax.Array:
     """Return Σ array[j] weights[j] over an axis of `array`. It is unrolled unless it is long."""
-    if len(weights) > (_MAX_UNROLLED_SUM_ON_CPU if platform == "cpu" else SHORT):
+    if len(weights) > (_MAX_UNROLLED_SUM_ON_CPU if platform == "cpu" else MAX_UNROLLED_ORDER):
         spread = weights.reshape(len(weights), *(1,) * (array.ndim - 2), -1)
         return (jnp.moveaxis(array, axis, 0) * spread).sum(axis=0)
     terms = (lax.index_in_dim(array, j, axis, keepdims=False) * weights[j] for j in range(len(weights)))

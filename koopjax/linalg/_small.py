@@ -14,17 +14,17 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
-from ._lanes import SHORT, copy_barrier, fusion_barrier
+from ._lanes import MAX_UNROLLED_ORDER, copy_barrier, fusion_barrier
 
 _MAX_ORDER_IN_CPU_LANES = 10  # unrolled code grows as p³, and beyond this is not worth compiling
 
 
 def in_lanes(platform: str, order: int) -> bool:
     """Return whether matrices of this order are laid out with the batch last."""
-    return order <= (_MAX_ORDER_IN_CPU_LANES if platform == "cpu" else SHORT)
+    return order <= (_MAX_ORDER_IN_CPU_LANES if platform == "cpu" else MAX_UNROLLED_ORDER)
 
 
-class Equations(NamedTuple):
+class NormalEquations(NamedTuple):
     """The normal equations of a realization, whose solution is
 
         D = L'⁻¹ (L⁻¹ cross + extra)        where LL' = gram
@@ -61,16 +61,16 @@ def times(
     a: Float[Array, "*#batch i k"], b: Float[Array, "*#batch k j"], platform: str
 ) -> Float[Array, "*#batch i j"]:
     """Return a @ b with the batch first. A GPU unrolls a short product, to fuse it with its neighbours."""
-    if platform != "cpu" and a.shape[-1] > SHORT and b.ndim == 2:
+    if platform != "cpu" and a.shape[-1] > MAX_UNROLLED_ORDER and b.ndim == 2:
         # Left to merge the batch with the rows itself, JAX 0.10's GPU compiler finds no tiling and fails.
         rows = lax.optimization_barrier(a.reshape(-1, len(b)))
         return lax.optimization_barrier(rows @ b).reshape(*a.shape[:-1], -1)
-    if platform == "cpu" or a.shape[-1] > SHORT:
+    if platform == "cpu" or a.shape[-1] > MAX_UNROLLED_ORDER:
         return a @ b
     return functools.reduce(jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1])))
 
 
-def upper_factor(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def upper_cholesky(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Return the upper Cholesky factor, for use under `vmap`.
 
     On a CPU, LAPACK gets one matrix a call, for the reason given in `_eigen.lapack`.
@@ -82,14 +82,14 @@ def upper_factor(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return lax.platform_dependent(gram, cpu=sequential_vmap(factor), default=factor)
 
 
-def _solve_one(equations: Equations) -> Float[Array, "p q"]:
+def _solve_one(equations: NormalEquations) -> Float[Array, "p q"]:
     factor = lax.linalg.cholesky(equations.gram, symmetrize_input=False)
     forward = lax.linalg.triangular_solve(factor, equations.cross, left_side=True, lower=True)
     forward = forward if equations.extra is None else forward + equations.extra
     return lax.linalg.triangular_solve(factor, forward, left_side=True, lower=True, transpose_a=True)
 
 
-def solve_lanes(equations: Equations) -> Float[Array, "batch p q"]:
+def solve_lanes(equations: NormalEquations) -> Float[Array, "batch p q"]:
     """Solve equations that have the batch last by unrolled Cholesky, and return the batch first."""
     p = len(equations.gram)
     augmented = jnp.concatenate([equations.gram, equations.cross], axis=1)
@@ -107,7 +107,7 @@ def solve_lanes(equations: Equations) -> Float[Array, "batch p q"]:
     return jnp.stack([solved[k] for k in range(p)]).transpose(2, 0, 1)
 
 
-def solve_batch(equations: Equations, platform: str) -> Float[Array, "batch p q"]:
+def solve_batch(equations: NormalEquations, platform: str) -> Float[Array, "batch p q"]:
     """Solve equations that have the batch first.
 
     On a CPU, LAPACK gets one matrix a call, for the reason given in `_eigen.lapack`.

@@ -26,7 +26,7 @@ def _run(invocation: Invocation) -> int:
 
     record = recording.record
     written = f"Wrote {path}, with {len(record.values):,} rows over {record.time[-1]:.0f} s."
-    next_command = f"koopjax modes {shlex.quote(str(path))}"
+    next_command = f"koopjax {'modes' if recording.event is None else 'fit'} {shlex.quote(str(path))}"
     if recording.event is not None:
         written += f" A disturbance comes at {recording.event:g} s."
         next_command += f" --window {recording.event + _WINDOW_START:g}:{recording.event + _WINDOW_END:g}"

@@ -27,7 +27,7 @@ from ..._dmd.snapshots import Snapshots, gather, remove_trend, scatter
 from ..._dmd.whitening import triangular_factor
 from ..._noise import random
 from ...linalg._batches import in_batches
-from ...linalg._small import Equations, in_lanes, product, transposed, upper_factor
+from ...linalg._small import NormalEquations, in_lanes, product, transposed, upper_cholesky
 from ..base import cast
 from .equations import PlainSource, UnitNoiseMaps, solve, unit_noise_maps
 
@@ -153,14 +153,14 @@ def _shared_products_if_short(
     inner = within.T @ within
     outer = outside.T @ outside
     reach = freedom + shared.leak * len(within)
-    wider = upper_factor(outer + shared.leak * inner)
+    wider = upper_cholesky(outer + shared.leak * inner)
     normals -= (normals @ (normals.T @ normals) - (2 * p + 1) * normals) / (4 * reach)
     outer_shift = _outer_shift(shared, normals, jnp.eye(p, dtype=normals.dtype)) * (freedom / reach)
     next_row = within.T @ (shared.shift @ within) + wider.T @ (outer_shift @ wider) + shared.mixing[3] * outer
     return (inner + outer).astype(dtype), next_row.astype(dtype)
 
 
-def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) -> Equations:
+def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) -> NormalEquations:
     """Return the normal equations of one realization."""
     p = len(sampler.noise_root)
     inside = len(sampler.span)
@@ -190,7 +190,7 @@ def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) ->
     if shared is None:
         same_row = product(transposed(within), within) + product(transposed(outside), outside)
         gram, cross = maps.normal_equations(with_record(0), with_record(1), same_row)
-        return Equations(gram, cross, to_features(for_y))  # C6
+        return NormalEquations(gram, cross, to_features(for_y))  # C6
 
     if shared.leak is None:
         same_row, next_row = _shared_products(shared, within, outside, for_y, identity)
@@ -200,7 +200,7 @@ def _draw_equations(sampler: CompressedSampler, key: UInt64[Array, "*lanes"]) ->
     next_row -= shared.detrended[1] * identity
     gram, cross = maps.normal_equations(with_record(0), with_record(2), same_row)
     with_y = with_record(1) + product(transposed(maps.to_regressors), next_row)
-    return Equations(gram, cross + to_features(with_y))
+    return NormalEquations(gram, cross + to_features(with_y))
 
 
 # Building the sampler from the record.

@@ -24,8 +24,8 @@ from ..._dmd.problem import GramProblem
 from ..._dmd.snapshots import Snapshots, embed_pairs, scatter
 from ..._noise import random
 from ..._noise.covariance import root_matrix
-from ...linalg._eigen import SHORT
-from ...linalg._small import Equations, in_lanes, product, transposed
+from ...linalg._eigen import MAX_UNROLLED_ORDER
+from ...linalg._small import NormalEquations, in_lanes, product, transposed
 from ..base import Sampler, cast
 from .equations import PlainSource, RowExpansion, UnitNoiseMaps, solve, unit_noise_maps
 
@@ -126,7 +126,7 @@ class CpuSampler(NamedTuple):
     variance: Float[Array, "drawn 1"]
     dependent_diagonal: Float[Array, "p p"]
 
-    def _draw_equations(self, model: Model, key: UInt64[Array, "*lanes"]) -> Equations:
+    def _draw_equations(self, model: Model, key: UInt64[Array, "*lanes"]) -> NormalEquations:
         """Return one realization's normal equations. A vector of keys adds a last axis to them."""
         size = self.blocks.signal.shape[2]
         channels = len(self.noise_root)
@@ -176,7 +176,7 @@ class CpuSampler(NamedTuple):
             return product(a, transposed(a), totals[0]), product(a, transposed(b), totals[1])
 
         gram = jnp.broadcast_to(lanes.dependent_diagonal, self.dependent_diagonal.shape + key.shape)
-        return Equations(*over_blocks(add_block, (gram, jnp.zeros_like(gram))))
+        return NormalEquations(*over_blocks(add_block, (gram, jnp.zeros_like(gram))))
 
     def realize(
         self, model: Model, keys: UInt64[Array, " batch"], platform: str, dtype: str
@@ -214,7 +214,7 @@ class GpuSampler(NamedTuple):
     noise_root: Float[Array, "p p"]
     squares: SquaredUnits | None
 
-    def _draw_equations(self, model: Model, key: UInt64[Array, ""]) -> Equations:
+    def _draw_equations(self, model: Model, key: UInt64[Array, ""]) -> NormalEquations:
         count, p, size = self.blocks.signal.shape
         squares = self.squares
         dtype = self.noise_root.dtype
@@ -245,7 +245,9 @@ class GpuSampler(NamedTuple):
             if not model.shared_noise:
                 on_x = on_pairs(unit_draws(_X_STREAM, first_row, size), block, store=True)
                 return on_x, stored_draws(_Y_STREAM, first_row, size)
-            if p > SHORT and squares is None and not trend.size:  # Drawing twice is cheaper than two copies.
+            if (
+                p > MAX_UNROLLED_ORDER and squares is None and not trend.size
+            ):  # Drawing twice is cheaper than two copies.
                 on_x = on_pairs(unit_draws(_X_STREAM, first_row, size), block, store=True)
                 return on_x, stored_draws(_X_STREAM, first_row + 1, size)
             g = stored_draws(_X_STREAM, first_row, size + 1)
@@ -254,7 +256,7 @@ class GpuSampler(NamedTuple):
             if squares is not None:
                 g = squares.correlate * g if squares.correlate.shape[1] == 1 else squares.correlate @ g
                 g = _with_squares(g, g * block.centred + squares.share * (g * g - 1))
-            return on_pairs(g[:, :-1], block, store=p > SHORT), g[:, 1:]
+            return on_pairs(g[:, :-1], block, store=p > MAX_UNROLLED_ORDER), g[:, 1:]
 
         def add_block(totals: list[Array], step: tuple[Array, Blocks]) -> tuple[list[Array], None]:
             first_row, block = step
@@ -265,7 +267,7 @@ class GpuSampler(NamedTuple):
         totals, _ = lax.scan(add_block, [jnp.zeros((p, p), dtype)] * 5, steps)
         with_signal, with_residual, signal_with_y, same_row, next_row = totals
         gram, cross = self.maps.normal_equations(with_signal, with_residual, same_row)
-        return Equations(
+        return NormalEquations(
             gram, cross + (signal_with_y + self.maps.to_regressors.T @ next_row) @ self.noise_root
         )
 
@@ -279,7 +281,7 @@ class GpuSampler(NamedTuple):
 
 def _row_sums(factors: list[tuple[Array, Array]]) -> list[Array]:
     """Return a @ b' for each pair. With few features they are one reduction, which reads each array once."""
-    if len(factors[0][0]) > SHORT:
+    if len(factors[0][0]) > MAX_UNROLLED_ORDER:
         return [a @ b.T for a, b in factors]
     terms = [a[:, None] * b for a, b in factors]
     zeros = [np.zeros((), term.dtype) for term in terms]

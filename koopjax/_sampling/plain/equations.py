@@ -74,6 +74,6 @@ class RowExpansion(NamedTuple):
     centred: Float[Array, "rows n"]
 
 
-def solve(equations: _small.Equations, batch_last: bool, platform: str) -> Float[Array, "batch p p"]:
+def solve(equations: _small.NormalEquations, batch_last: bool, platform: str) -> Float[Array, "batch p p"]:
     """Solve a batch of normal equations, whose batch axis is the first or the last."""
     return _small.solve_lanes(equations) if batch_last else _small.solve_batch(equations, platform)

@@ -12,7 +12,7 @@ from ..._dmd.expansion import sample_coefficients
 from ..._dmd.gram.stack import end_rows
 from ..._dmd.model import Model
 from ..._dmd.snapshots import Snapshots, gather
-from ...linalg._small import Equations, in_lanes
+from ...linalg._small import NormalEquations, in_lanes
 from .. import squared_noise
 from ..base import cast
 from .equations import PlainSource, solve
@@ -35,7 +35,7 @@ class SquaredSampler(NamedTuple):
     to_regressors: Float[Array, "p p"]
     to_prediction: Float[Array, "p p"]
 
-    def _draw_equations(self, key: UInt64[Array, ""]) -> Equations:
+    def _draw_equations(self, key: UInt64[Array, ""]) -> NormalEquations:
         """Multiply out P1 of docs/derivation.md in the sums S2."""
         linear, (same_row, next_row), _ = self.sums.draw(key)
         with_starting, with_ending, with_residual = jnp.split(linear, 3, axis=1)
@@ -44,7 +44,7 @@ class SquaredSampler(NamedTuple):
         regressors_with_y = with_ending.T + from_regressors @ next_row
         gram = self.mean_gram + regressors_with_x @ self.to_regressors + from_regressors @ with_starting
         cross = self.mean_cross + from_regressors @ with_residual - regressors_with_x @ self.to_prediction
-        return Equations(gram, cross + regressors_with_y * self.sums.units)
+        return NormalEquations(gram, cross + regressors_with_y * self.sums.units)
 
     def realize(
         self, model: Model, keys: UInt64[Array, " batch"], platform: str, dtype: str

@@ -7,13 +7,13 @@
 - `lapack`, which is called for one matrix at a time.
 """
 
-from .._lanes import SHORT, copy_barrier, fusion_barrier, reduced
+from .._lanes import MAX_UNROLLED_ORDER, copy_barrier, fusion_barrier, reduced
 from .qr import decompose, needs_balance
 from .select import SOLVERS, Eigenpairs, eigenpairs, eigenvalues, faster_solver
 from .similar import on_gpu as eigenvalues_near
 
 __all__ = [
-    "SHORT",
+    "MAX_UNROLLED_ORDER",
     "SOLVERS",
     "Eigenpairs",
     "copy_barrier",

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from .._lanes import (
-    SHORT,
+    MAX_UNROLLED_ORDER,
     abs_squared,
     complex_divide,
     copy_barrier,
@@ -181,8 +181,8 @@ class _Polynomials(NamedTuple):
 
 
 def _panel_height(p: int) -> int:
-    """Return the height of the fewest equal panels, of at most `SHORT` rows, that cover p rows."""
-    panels = -(-p // SHORT)
+    """Return the height of the fewest equal panels, of at most `MAX_UNROLLED_ORDER` rows, that cover p rows."""
+    panels = -(-p // MAX_UNROLLED_ORDER)
     return -(-p // panels)
 
 
@@ -204,7 +204,7 @@ def _weierstrass_corrections(polynomials: _Polynomials, nodes: Points, platform:
     inverses = polynomials.inverse_subdiagonal
     alpha = (_hyman_unrolled if p <= _MAX_UNROLLED_RECURRENCE else _hyman_in_panels)(polynomials, nodes)
     # Like α, the product is divided by the subdiagonal, a factor at a time, which keeps it in range.
-    if platform != "cpu" and p > SHORT:
+    if platform != "cpu" and p > MAX_UNROLLED_ORDER:
         diagonal = np.eye(p, dtype=bool)[..., None]
         product = times_real(jnp.where(diagonal, 1, nodes - nodes[:, None]), inverses[:, None]).prod(axis=0)
     else:  # unrolled, which a CPU vectorizes
@@ -316,7 +316,7 @@ def _sum_over_nodes(
     is_own = np.eye(p, dtype=arrays[0].dtype)[..., None]
     by_node = [array[:, None] if array.ndim == 2 else array for array in arrays]
     if platform != "cpu":
-        if p > SHORT:
+        if p > MAX_UNROLLED_ORDER:
             return sum_rows(*terms(is_own, *by_node), platform=platform)
         each_node = (terms(is_own[j], *(array[j] for array in by_node)) for j in range(p))
         return tuple(reduce(jnp.add, summands) for summands in zip(*each_node, strict=True))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from .._lanes import SHORT, cache_group_size, solve_in_groups
+from .._lanes import MAX_UNROLLED_ORDER, cache_group_size, solve_in_groups
 from . import aberth, lapack
 from .hessenberg import hessenberg
 from .qr import decompose
@@ -43,7 +43,7 @@ def on_cpu(matrices: Float[Array, "batch p p"]) -> Complex[Array, "batch p"]:
         if p >= _LAPACK_HESSENBERG_FROM:
             reduced_form = jnp.triu(lax.map(lax.linalg.hessenberg, group)[0], -1).transpose(1, 2, 0)
         else:
-            stages = _HESSENBERG_STAGES if p > 2 * SHORT else 1
+            stages = _HESSENBERG_STAGES if p > 2 * MAX_UNROLLED_ORDER else 1
             reduced_form = hessenberg(group.transpose(1, 2, 0), "cpu", stages)
 
         def repair_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def on_gpu(
     """Solve the whole batch in plain JAX. Each eigenvalue is expected about a spread from its centre."""
     p = len(centres)
     batch_last = matrices.transpose(1, 2, 0)
-    reduced_form = hessenberg(batch_last, "gpu", p if p <= SHORT else _HESSENBERG_STAGES)
+    reduced_form = hessenberg(batch_last, "gpu", p if p <= MAX_UNROLLED_ORDER else _HESSENBERG_STAGES)
     pilot = aberth.rough_roots(reduced_form[..., :1], centres, spreads)
     roots = aberth.find_roots(reduced_form, pilot, "gpu")
 
