@@ -181,7 +181,7 @@ class _Polynomials(NamedTuple):
 
 
 def _panel_height(p: int) -> int:
-    """Return the height of the fewest equal panels, of at most `MAX_UNROLLED_ORDER` rows, that cover p rows."""
+    """Return the height of the fewest equal panels, none above `MAX_UNROLLED_ORDER`, that cover p rows."""
     panels = -(-p // MAX_UNROLLED_ORDER)
     return -(-p // panels)
 
