@@ -135,7 +135,6 @@ def forced(generator: Generator, kind: str) -> Truth:
 CASES: dict[str, Callable[[Generator], Truth]] = {
     "steady-2min": partial(steady, seconds=120),
     "steady-10min": partial(steady, seconds=600),
-    "steady-20min": partial(steady, seconds=1200),
     "steady-loads-double": partial(steady, seconds=600, load_factor=2),
     "steady-kicked": partial(kicked, seconds=300, at=200),
     "steady-ringdown": partial(kicked, seconds=30, at=0),
