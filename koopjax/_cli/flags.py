@@ -72,12 +72,15 @@ def flag_groups(table: type) -> FlagGroups:
     return groups
 
 
+STATED_SIGMA_HELP = (
+    "the standard deviation of the sensors' noise: one number, one for each channel, NAME=S pairs, a share "
+    "of the reading such as 0.1%, or a total vector error such as tve:1%"
+)
 SIGMA = Flag(
     "sigma",
     "any",
     "S[,S...]",
-    "the standard deviation of the sensors' noise: one number, one for each channel, NAME=S pairs, a share "
-    "of the reading such as 0.1%, or a total vector error such as tve:1%. To estimate it from the record, "
+    f"{STATED_SIGMA_HELP}. To estimate it from the record, "
     "give difference (default), polynomial[:ORDER], or steady:START:END for a quiet stretch",
 )
 

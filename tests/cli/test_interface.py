@@ -11,6 +11,8 @@ from koopjax._cli import flags, interface
 from koopjax._options import FIELDS
 
 COMMAND_ONLY = {flag.name for flag in (*flags.READING, *flags.OUTPUT, *flags.HOSTS)}
+# In Python these are the arguments of `Fit.forecast`.
+COMMAND_ONLY |= {"forecast", "future_inputs"}
 PYTHON_ONLY = {"values", "checkpoint", "progress"}
 FLAGS = {name: flag for name, flag in interface.COMMANDS["validate"].options.items() if name in FIELDS}
 ANALYSES = [name for name, command in interface.COMMANDS.items() if command.answers_question]

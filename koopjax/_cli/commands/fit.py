@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ..._errors import InputError
 from ..._operator.fit.options import FIT_FIELDS, FitOptions
 from ..command import Command, Invocation
-from ..flags import READING, SIGMA, WRITING, Flag, OptionValues, flag_groups
+from ..flags import READING, SIGMA, STATED_SIGMA_HELP, WRITING, Flag, OptionValues, flag_groups
 
 if TYPE_CHECKING:
     from ..._io.record import Record
@@ -102,9 +102,7 @@ COMMAND = Command(
     ),
     groups={
         "sensors": (
-            SIGMA._replace(
-                help=f"{SIGMA.help.partition('. To estimate')[0]} (default: estimated from the record)"
-            ),
+            SIGMA._replace(help=f"{STATED_SIGMA_HELP} (default: estimated from the record)"),
             *_OWN["sensors"],
         ),
         "fit": _OWN["fit"],
