@@ -41,6 +41,7 @@ def test_the_answer_comes_first_in_words(folder, validation):
 def test_the_page_holds_its_figures_and_needs_nothing_else(folder):
     page = Page(folder)
     others = {"budget", "damping", "report", "shapes", "spectrum", "stabilization", "sweep", "sweep_modes"}
+    others |= {"correction", "operator", "forecast", "forecast_check", "damping_over_time", "spectrogram"}
     assert figures(folder) == {f"{name}.png" for name in set(plots.__all__) - others}
     embedded = [link.removeprefix("data:image/png;base64,") for link in page.links if link[0] != "#"]
     assert set(map(base64.b64decode, embedded)) == {path.read_bytes() for path in folder.glob("figures/*")}
