@@ -7,6 +7,10 @@ products of the signal with the noise, and rounding them leaves an error of abou
 
 standard deviations, in the directions of the fit that hold only noise, and less in the others. The mean Gram
 matrix, the theory, the eigenvalues and the moments are always float64.
+
+A rank that cuts between directions of equal strength is an exception. Rare realizations are then nearly
+singular, and rounding can move such a one by a percent of its size. They leave the variance itself without
+a finite limit, so its sampling error is far larger than that.
 """
 
 import numpy as np

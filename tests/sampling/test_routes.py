@@ -75,7 +75,9 @@ def test_a_rising_load_takes_the_ring_and_then_the_direct_sampler():
 
 
 @pytest.mark.slow
-def test_a_traced_sigma_chooses_in_the_graph_as_the_host_does():
+def test_a_traced_sigma_chooses_in_the_graph_as_the_host_does(monkeypatch):
+    # A traced sigma always runs in float64, so the host must too for the same draws to give the same fits.
+    monkeypatch.setattr("koopjax._sampling.routes.float32_suffices", lambda *arguments: False)
     values = stirred(301, 4)
     sigmas = [1e-3, 0.03, 1]
     options = {"delays": 4, "rank": 14, "samples": 16, "eigenvalues": False}
