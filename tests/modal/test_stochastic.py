@@ -158,6 +158,7 @@ def test_noise_of_any_colour_gives_no_unflagged_mode():
         assert koopjax.modes(values, DT).flagged.all()
 
 
+@pytest.mark.slow
 def test_one_channel_under_loads_is_not_taken_for_coloured_sensors():
     grid = oscillators([0.35, 0.45], [0.057, 0.034], 1, seed=2)
     for seed in range(4):

@@ -27,6 +27,7 @@ def assert_same(found, expected):
     )
 
 
+@pytest.mark.slow
 def test_a_run_stops_at_the_wanted_precision():
     result = run(samples=None, precision=0.01)
     assert result.empirical.variance_error.max() <= 0.01

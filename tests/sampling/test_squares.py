@@ -40,6 +40,7 @@ def test_a_plain_fit_has_the_law_of_a_numpy_loop(record):
     )
 
 
+@pytest.mark.slow
 def test_a_realization_depends_on_the_seed_and_its_number_alone():
     whole = run(TWO, UNEQUAL, samples=10_000).draws
     np.testing.assert_allclose(run(TWO, UNEQUAL, samples=7).draws, whole[:7], rtol=1e-11)
